@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use crate::codec::{self, EncodedBuf};
 use crate::sync::Arc;
-use crate::{Limit, Retention, Timestamp};
+use crate::{Key, Limit, Retention, Timestamp};
 
 /// The result of a database operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -146,7 +147,7 @@ pub enum Error {
         table: String,
     },
 
-    /// The `Serialize` code of a key or value failed.
+    /// The `Serialize` code of a key or value failed, or what it wrote would not read back.
     #[error("table `{table}`: cannot encode a key or value: {cause}")]
     #[non_exhaustive]
     Encode {
@@ -157,9 +158,11 @@ pub enum Error {
     },
 
     /// A stored key or value does not decode as the table's Rust types. The data is untouched.
+    ///
+    /// The message says where the row is stored, and [`key`](Self::key) gives its key.
     #[error(
         "table `{table}`: what is stored does not fit the table's Rust types, and is untouched: \
-         {cause} (a new field needs `#[serde(default)]`)"
+         {cause}"
     )]
     #[non_exhaustive]
     Decode {
@@ -225,7 +228,7 @@ pub enum Error {
     },
 
     /// The directory was written in a format that this release does not know. Nothing was written.
-    #[error("{path} is in format {found}, and this release reads format {supported}")]
+    #[error("{path} is in format {found}, and this release reads up to format {supported}")]
     #[non_exhaustive]
     UnsupportedFormat {
         /// The file that says so.
@@ -263,6 +266,10 @@ pub enum Error {
     /// The database has been closed or dropped.
     #[error("the database is closed")]
     Closed,
+
+    /// The handle was inherited through `fork`. Its directory still belongs to the parent.
+    #[error("the database belongs to the parent of this forked process; open it after the fork")]
+    Forked,
 }
 
 impl Error {
@@ -273,6 +280,20 @@ impl Error {
         matches!(self, Self::Conflict { .. })
     }
 
+    /// The key of the row behind a [`Decode`](Self::Decode), if it decodes as a `K`.
+    ///
+    /// Keys can be secrets, so neither `Display` nor `Debug` shows it.
+    pub fn key<K: Key>(&self) -> Option<K> {
+        let Self::Decode { cause, .. } = self else { return None };
+        codec::decode(cause.key.as_ref()?.as_encoded()).ok()
+    }
+
+    /// Whether the disk, or this user's share of it, is full.
+    pub(crate) fn is_lack_of_room(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
     /// For `map_err` on a call to the disk.
     pub(crate) fn io<'a>(action: &'static str, path: &'a Path) -> impl Fn(io::Error) -> Self + 'a {
         move |cause| Self::Io { action, path: path.to_owned(), cause: Arc::new(cause) }
@@ -280,18 +301,27 @@ impl Error {
 }
 
 /// What serde said of a key or value that it could not encode or decode.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CodecError(Box<str>);
+#[derive(Clone, PartialEq, Eq)]
+pub struct CodecError {
+    message: Box<str>,
+    pub(crate) key: Option<EncodedBuf>,
+}
 
 impl CodecError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
-        Self(cause.to_string().into())
+        Self { message: cause.to_string().into(), key: None }
+    }
+}
+
+impl fmt::Debug for CodecError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("CodecError").field(&self.message).finish()
     }
 }
 
 impl fmt::Display for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.message)
     }
 }
 

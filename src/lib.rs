@@ -42,6 +42,8 @@ mod timestamp;
 
 mod sync;
 
+mod codec;
+
 pub mod types;
 
 mod key;
@@ -92,6 +94,6 @@ struct ManualExamples;
 #[cfg(anabranch_loom)]
 pub mod internals {
     pub use crate::clock::{Pin, Registry, Role, Sequencer};
-    pub use crate::disk::{Access, Disk, File, Lock, Mode};
+    pub use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
     pub use crate::sync::schedule;
 }

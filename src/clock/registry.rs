@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 use super::View;
 use crate::Timestamp;
 use crate::stats::OwnCounts;
-use crate::sync::{Arc, ArcSwap, AtomicU64, CachePadded, Ordering, RwLock, Tally, fence};
+use crate::sync::{Arc, ArcSwap, AtomicU64, CachePadded, Ordering, Process, RwLock, Tally, fence};
 
 /// Committers refresh the view after this many timestamps, plus a few for each pin that a refresh
 /// must read, so that its cost for each commit is constant.
@@ -48,6 +48,7 @@ pub struct Registry {
     /// How many pins the last refresh read.
     pin_count: Tally,
     cells: RwLock<Cells>,
+    opener: Process,
     opened: Instant,
     /// Milliseconds from `opened` to the last [`tick`](Self::tick): a clock too coarse to be slow.
     ticked_millis: CachePadded<Tally>,
@@ -79,6 +80,7 @@ impl Registry {
             refresh_due: Tally::new(0),
             pin_count: Tally::new(0),
             cells: RwLock::new(Cells::default()),
+            opener: Process::current(),
             opened: Instant::now(),
             ticked_millis: CachePadded::new(Tally::new(0)),
         }
@@ -206,6 +208,10 @@ impl Pin {
 
 impl Drop for Pin {
     fn drop(&mut self) {
+        // The lock may have been held at the fork, and a child must be able to exit.
+        if self.registry.opener.has_forked() {
+            return self.release();
+        }
         let mut cells = self.registry.cells.write();
         cells.retired.absorb(&self.cell.counts);
         cells.by_number.remove(&self.number);

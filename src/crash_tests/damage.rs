@@ -155,8 +155,60 @@ fn after_a_crash_a_flip_before_the_last_batch_is_never_taken_for_a_torn_tail() {
     let (disk, db) = spread_over_files();
     cut_power(&disk, db);
     let path = files_named(&disk, "segment-").pop().unwrap();
-    for offset in 0..SECTOR_BYTES {
-        assert_corrupt(&with_flip(&disk, &path, offset), &path, 0);
+    // The header, and then the first of two batches.
+    for offset in 0..2 * SECTOR_BYTES {
+        assert_corrupt(
+            &with_flip(&disk, &path, offset),
+            &path,
+            offset / SECTOR_BYTES * SECTOR_BYTES,
+        );
+    }
+}
+
+#[test]
+fn after_a_crash_a_last_segment_that_has_lost_its_header_is_never_taken_for_a_new_one() {
+    let (disk, db) = spread_over_files();
+    cut_power(&disk, db);
+    let path = files_named(&disk, "segment-").pop().unwrap();
+    let whole = disk.files().remove(&path).unwrap();
+    for bytes in [Vec::new(), whole[..SECTOR_BYTES - 1].to_vec(), vec![0; whole.len()]] {
+        disk.tamper(&path, Some(&bytes));
+        assert_corrupt(&disk, &path, 0);
+    }
+}
+
+#[test]
+fn a_checkpoint_mends_a_file_that_was_damaged_while_its_tables_were_in_memory() {
+    for prefix in ["checkpoint-", "segment-"] {
+        let (disk, db) = spread_over_files();
+        let file = files_named(&disk, prefix).remove(0);
+        disk.tamper(&file, Some(&with_flip(&disk, &file, SECTOR_BYTES + 50).files()[&file]));
+        db.checkpoint().unwrap();
+        cut_power(&disk, db);
+        assert_eq!(list(&open(&disk)), first(SPREAD_COMMITS));
+    }
+}
+
+#[test]
+fn a_segment_damaged_after_opening_is_reported_by_the_table_with_its_batch() {
+    let disk = closed_over_files();
+    let db = open(&disk);
+    let file = files_named(&disk, "segment-").remove(0);
+    let second = batches(&disk.files()[&file]).remove(2);
+    disk.tamper(&file, Some(&with_flip(&disk, &file, second.payload.end - 2).files()[&file]));
+    let at = second.bytes.start as u64;
+    assert_fails!(db.table::<u8, Trail>("trail"), Error::Corrupt { path, offset } if *path == file && *offset == at);
+}
+
+#[test]
+fn a_table_that_was_appended_to_the_manifest_outlasts_a_flip_in_either_copy() {
+    let (disk, db) = started(2, |it| it);
+    cut_power(&disk, db);
+    let path = path_of("anabranch.manifest");
+    let appended = batches(&disk.files()[&path]).split_off(2);
+    assert_eq!(appended.len(), 2);
+    for offset in appended.into_iter().flat_map(|batch| batch.bytes) {
+        assert_eq!(list(&open(&with_flip(&disk, &path, offset))), first(2));
     }
 }
 
@@ -166,7 +218,7 @@ fn once_recovered_the_last_batch_is_never_taken_for_a_torn_tail() {
     cut_power(&disk, db);
     cut_power(&disk, open(&disk));
     let path = files_named(&disk, "segment-").pop().unwrap();
-    assert_corrupt(&with_flip(&disk, &path, SECTOR_BYTES), &path, SECTOR_BYTES);
+    assert_corrupt(&with_flip(&disk, &path, 2 * SECTOR_BYTES), &path, 2 * SECTOR_BYTES);
 }
 
 #[test]
@@ -180,7 +232,7 @@ fn a_closed_journal_or_a_backup_that_has_lost_its_end_is_never_taken_for_a_torn_
     let name = files_named(&disk, "segment-").pop().unwrap().file_name().unwrap().to_owned();
     for dir in [DIR, BACKUP_DIR] {
         let file = Path::new(dir).join(&name);
-        for kept in [0, SECTOR_BYTES, 2 * SECTOR_BYTES - 1] {
+        for kept in [0, SECTOR_BYTES, 2 * SECTOR_BYTES, 3 * SECTOR_BYTES - 1] {
             let damaged = disk.fork(0);
             damaged.tamper(&file, Some(&disk.files()[&file][..kept]));
             let at = (kept / SECTOR_BYTES * SECTOR_BYTES) as u64;
@@ -204,7 +256,7 @@ fn the_journal_store_reports_a_flip_in_a_value_that_it_reads_back() {
     let (disk, db) = started(1, |it| it.store(StoreKind::Journal).cache_bytes(0));
     let file = files_named(&disk, "segment-").remove(0);
     let mut bytes = disk.files().remove(&file).unwrap();
-    let value_end = batches(&bytes)[0].payload.end - 1;
+    let value_end = batches(&bytes)[1].payload.end - 1;
     bytes[value_end - 1] ^= 1;
     disk.tamper(&file, Some(&bytes));
     assert_fails!(db.snapshot().get(&trail(&db), &0), Error::Corrupt { path, .. } if *path == file);
@@ -305,11 +357,11 @@ fn a_newer_format_is_refused_by_name_with_nothing_written() {
     let disk = closed_over_files();
     let manifest = path_of("anabranch.manifest");
     let mut bytes = disk.files().remove(&manifest).unwrap();
-    batches(&bytes).iter().for_each(|copy| bytes[copy.bytes.start + 8] = 2);
+    batches(&bytes).iter().for_each(|copy| bytes[copy.bytes.start + 8] = 3);
     disk.tamper(&manifest, Some(&bytes));
     disk.tamper(&path_of("anabranch.lock"), None);
     assert_fails!(
         try_open(&disk),
-        Error::UnsupportedFormat { path, found: 2, supported: 1 } if *path == manifest
+        Error::UnsupportedFormat { path, found: 3, supported: 2 } if *path == manifest
     );
 }

@@ -153,17 +153,106 @@ fn a_failed_checkpoint_leaves_no_draft_and_stops_neither_commits_nor_the_next_ch
 
 #[test]
 fn a_table_whose_creation_failed_never_gets_the_data_of_the_next() {
-    let (disk, db) = started(0, |it| it);
-    disk.inject(Fault::LateError, 0, |it| it.call == Call::Rename);
-    assert_fails!(db.table::<u8, Counter>("failed"), Error::Io { .. });
-    let mut tx = db.begin();
-    tx.incr(&db.table::<u8, Counter>("next").unwrap(), &0, 1).unwrap();
-    tx.commit().unwrap();
-    cut_power(&disk, db);
+    // The first table of a run replaces the manifest, and later ones are appended to it.
+    for (is_first, call) in [(true, Call::Rename), (false, Call::Write), (false, Call::Sync)] {
+        let (disk, mut db) = started(0, |it| it);
+        if is_first {
+            db.close().unwrap();
+            db = open(&disk);
+        }
+        disk.inject(Fault::LateError, 0, move |it| it.call == call);
+        assert_fails!(db.table::<u8, Counter>("failed"), Error::Io { .. });
+        let mut tx = db.begin();
+        tx.incr(&db.table::<u8, Counter>("next").unwrap(), &0, 1).unwrap();
+        tx.commit().unwrap();
+        cut_power(&disk, db);
 
-    let db = open(&disk);
-    let count = |name| db.snapshot().get(&db.table::<u8, Counter>(name).unwrap(), &0).unwrap();
-    assert_eq!(["failed", "next"].map(count), [None, Some(1)]);
+        let db = open(&disk);
+        let count = |name| db.snapshot().get(&db.table::<u8, Counter>(name).unwrap(), &0).unwrap();
+        assert_eq!(["failed", "next"].map(count), [None, Some(1)]);
+    }
+}
+
+#[test]
+fn a_table_that_only_the_cache_had_is_made_durable_before_it_is_written_to() {
+    for seed in 0..20 {
+        let disk = SimulatedDisk::new(seed);
+        let db = open(&disk);
+        disk.inject(Fault::Error, 0, |it| it.is(Call::Sync, "anabranch.manifest"));
+        assert_fails!(db.table::<u8, Trail>("trail"), Error::Io { .. });
+        kill(&disk, db);
+        let db = open(&disk);
+        append(&db, 0).unwrap();
+        cut_power(&disk, db);
+        assert_eq!(list(&open(&disk)), first(1));
+    }
+}
+
+#[test]
+fn a_segment_that_cannot_be_started_leaves_the_current_one_going_and_is_tried_again() {
+    let steps = [
+        (Call::Create, "segment-"),
+        (Call::Rename, "segment-"),
+        (Call::Open, "segment-"),
+        (Call::Create, "anabranch.manifest"),
+        (Call::Sync, "anabranch.manifest"),
+    ];
+    for (call, name) in steps {
+        let (disk, db) = started(1, |it| it.segment_bytes(1024));
+        disk.inject(Fault::Error, 0, move |it| it.is(call, name));
+        append_each(&db, 1..3);
+        wait_until(|| {
+            files_named(&disk, "segment-").contains(&path_of("segment-00000000000000000003"))
+        });
+        append_each(&db, 3..4);
+        assert_eq!((disk.struck().is_some(), files_named(&disk, "segment-").len()), (true, 2));
+        cut_power(&disk, db);
+        assert_reopens_with(&disk, &[4]);
+    }
+}
+
+#[test]
+fn a_new_segment_that_the_manifest_may_or_may_not_name_halts_the_journal() {
+    for fault in [Fault::Error, Fault::LateError] {
+        let (disk, db) = started(2, |it| it);
+        disk.inject(fault, 0, |it| it.is(Call::Rename, "anabranch.manifest"));
+        assert_fails!(db.checkpoint(), Error::Io { .. });
+        assert_halted(&disk, &db);
+        assert_reopens_with(&disk, &[2]);
+    }
+}
+
+#[test]
+fn after_a_crash_on_a_full_disk_it_opens_for_reading_and_shows_only_what_is_durable() {
+    for seed in 0..20 {
+        let disk = SimulatedDisk::new(seed);
+        let db = open(&disk);
+        append_each(&db, 0..2);
+        // The third commit is left in the cache, where it may or may not ever be written.
+        disk.inject(if seed % 2 == 0 { Fault::Error } else { Fault::Kill }, 0, is_journal_sync);
+        assert_fails!(append(&db, 2), Error::OutcomeUnknown { .. });
+        kill(&disk, db);
+
+        disk.inject(Fault::NoRoom, 0, |_| true);
+        let db = open(&disk);
+        let shown = list(&db);
+        assert!([first(2), first(3)].contains(&shown));
+        assert_fails!(append(&db, 9), error @ Error::Halted { .. } if is_disk_full(error));
+        cut_power(&disk, db);
+        assert_reopens_with(&disk, &[shown.len()]);
+    }
+}
+
+#[test]
+fn an_old_file_that_cannot_be_removed_keeps_no_other_from_going() {
+    for spared in 0..3 {
+        let (disk, db) = started(6, |it| it.segment_bytes(1024));
+        disk.inject(Fault::Error, spared, |it| it.call == Call::Remove);
+        assert_fails!(db.checkpoint(), Error::Io { .. });
+        assert_eq!((files_named(&disk, "segment-").len(), db.stats().checkpoints), (2, 1));
+        db.checkpoint().unwrap();
+        assert_eq!(files_named(&disk, "segment-").len(), 1);
+    }
 }
 
 #[test]

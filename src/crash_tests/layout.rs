@@ -39,6 +39,9 @@ fn payloads(disk: &SimulatedDisk, prefix: &str) -> Vec<String> {
     batches(file).into_iter().map(|batch| hex(&file[batch.payload])).collect()
 }
 
+/// In an update's form: neither its key nor its payload differs between the encodings.
+const COMMON: u8 = 0b10_10_00;
+
 type Edit<D> = fn(&mut Transaction, &Table<u8, D>) -> Result<()>;
 
 /// A new database in which `edit` was committed at timestamp 5, from snapshot 0.
@@ -56,8 +59,9 @@ fn after<D: DataType>(edit: Edit<D>) -> (SimulatedDisk, Database) {
 fn assert_journalled<D: DataType>(edit: Edit<D>, change: u8, payload: &str) {
     let (disk, _db) = after(edit);
     let length = payload.split_whitespace().count();
-    let frame = format!("05 05 01 {change:02x} 01 09 {length:02x} {payload} 00");
-    assert_eq!(payloads(&disk, "segment-"), [frame.replace("  ", " ")]);
+    let form = COMMON | change;
+    let frame = format!("05 05 01 {form:02x} 01 09 {length:02x} {payload} 00");
+    assert_eq!(payloads(&disk, "segment-"), [String::new(), frame.replace("  ", " ")]);
 }
 
 #[test]
@@ -79,14 +83,30 @@ fn a_set_is_journalled_as_a_state_and_then_as_effects_and_checkpointed_as_a_stat
     let (disk, db) = after(add);
     db.transact(Isolation::Causal, |tx| add(tx, &db.table("t")?)).unwrap();
     let frame = |change: u8, payload: &[u8]| {
-        hex(&[&[6, 0, 1, change, 1, 9, payload.len() as u8], payload, &[0]].concat())
+        hex(&[&[6, 0, 1, COMMON | change, 1, 9, payload.len() as u8], payload, &[0]].concat())
     };
     let effect = frame(2, b"\xa3\x65clear\xf4\x66remove\x80\x63add\x81\x07");
-    assert_eq!(payloads(&disk, "segment-")[1], effect);
+    assert_eq!(payloads(&disk, "segment-")[2], effect);
 
     db.checkpoint().unwrap();
     let state = frame(1, b"\xa2\x65edits\x01\x68elements\x81\x82\x07\x06");
     assert_eq!(payloads(&disk, "checkpoint-00000000000000000007"), [state, String::new()]);
+}
+
+#[test]
+fn a_key_and_a_payload_each_say_which_encoding_they_have() {
+    let (disk, db) = after::<Lww<()>>(|tx, table| tx.put(table, &9, ()));
+    let table = db.table::<(), Lww<u8>>("other").unwrap();
+    db.transact(Isolation::Causal, |tx| tx.put(&table, &(), 7)).unwrap();
+    let frames = ["05 05 01 19 01 09 01 f7 00", "06 00 02 25 01 f7 01 07 00"];
+    assert_eq!(payloads(&disk, "segment-")[1..], frames);
+}
+
+#[test]
+fn a_new_table_is_appended_to_the_manifest_twice() {
+    let (disk, _db) = after::<Counter>(|tx, table| tx.incr(table, &9, 7));
+    let table = hex(b"\xa3\x62id\x01\x64name\x61t\x69data_type\x67counter");
+    assert_eq!(payloads(&disk, "anabranch.manifest")[2..], [table.clone(), table]);
 }
 
 #[test]
@@ -118,7 +138,8 @@ fn headers_and_the_manifest_have_their_documented_fields() {
     let manifest = &files[&path_of("anabranch.manifest")];
     let segment = &files[&path_of("segment-00000000000000000000")];
     following(manifest, b"\x66tables\x81\xa3\x62id\x01\x64name\x61t\x69data_type\x67counter");
-    following(manifest, b"\x6acheckpoint\xf6\x68segments\x81\xa2\x65start\x00");
+    following(manifest, b"\x6acheckpoint\xf6\x68segments\x81\xa3\x65start\x00");
+    following(manifest, b"\x6ahas_header\xf5");
     following(manifest, b"\x6fdurable_through\x06");
     let salt = following(manifest, b"\xa6\x64salt");
     // A CBOR integer takes the fewest of 1, 2, 4 or 8 bytes.
@@ -136,6 +157,6 @@ fn headers_and_the_manifest_have_their_documented_fields() {
         };
         batches(file).into_iter().map(fields).collect::<Vec<_>>()
     };
-    assert_eq!(version_kind_and_span(manifest, 0), [[1, 1, 0, 0]; 2]);
-    assert_eq!(version_kind_and_span(segment, salt), [[1, 1, 0, 6], [1, 2, 6, 6]]);
+    assert_eq!(version_kind_and_span(manifest, 0), [[2, 1, 0, 0]; 2]);
+    assert_eq!(version_kind_and_span(segment, salt), [[2, 3, 0, 0], [2, 1, 0, 6], [2, 2, 6, 6]]);
 }

@@ -17,3 +17,4 @@ mod retention;
 mod schema;
 mod stalls;
 mod sweeps;
+mod upgrade;

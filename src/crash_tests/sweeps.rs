@@ -54,6 +54,7 @@ fn a_short_write_anywhere_loses_nothing_acknowledged() {
 #[test]
 fn a_disk_that_fills_at_any_operation_loses_nothing_acknowledged() {
     strike(SOLO, Fault::Full, QUICK_STRIDE);
+    strike(SOLO, Fault::NoRoom, 2 * QUICK_STRIDE);
 }
 
 #[test]

@@ -7,11 +7,15 @@ use std::time::Instant;
 
 use super::Database;
 use super::catalog::Catalog;
+use super::instance::Instance;
 use super::lifetime::Open;
+use super::sample::Sample;
 use crate::clock::RetentionWindow;
-use crate::directory::{Directory, OpenCheckpoint, Recovered, recover};
+use crate::directory::{Directory, Gather, Recovered, recover};
 use crate::disk::{Disk, OsDisk};
 use crate::engine::{Core, Durable};
+use crate::format::frame::Record;
+use crate::format::{Position, TableId};
 use crate::journal::Journal;
 use crate::store::{RecordSource, StoredRecords};
 use crate::sync::Arc;
@@ -128,7 +132,9 @@ impl Builder {
     pub fn in_memory(self) -> Database {
         let window = RetentionWindow::new(self.retention.unwrap_or_default(), Timestamp::ZERO);
         let core = Core::new(Timestamp::ZERO, window, None);
-        let open = Open::new(core, Catalog::default(), None, &self);
+        let instance =
+            Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk));
+        let open = Open::new(instance, None, &self);
         // Committers collect too, so without the thread only an idle database keeps some garbage.
         if let Err(cause) = open.start_threads(&self) {
             tracing::warn!(%cause, "cannot start the collector thread");
@@ -139,6 +145,7 @@ impl Builder {
     /// Opens the database in the directory `path`, creating both if need be.
     ///
     /// After a crash it recovers a prefix of the commit order that holds every acknowledged commit.
+    /// If the disk is too full for that, it opens for reading, and writes give [`Error::Halted`].
     ///
     /// # Errors
     ///
@@ -161,30 +168,26 @@ impl Builder {
                 return Err(Error::UnsupportedRetention { retention });
             }
         };
-        let dir = Directory::new(Arc::clone(&self.disk), path)?;
-        let mut stored = BTreeMap::<_, StoredRecords>::new();
-        let Recovered { lock, files, end } =
-            recover(dir.clone(), retention, |record, position| {
-                let new = || StoredRecords::new(self.store);
-                stored.entry(record.update.table).or_insert_with(new).push(record, position);
-            })?;
+        let dir = Directory::create(Arc::clone(&self.disk), path)?;
+        let Recovered { lock, files, end, records, halted } =
+            recover::<Gathered>(dir.clone(), retention)?;
 
         let manifest = files.manifest();
-        if let Some(at) = manifest.checkpoint {
-            let checkpoint = Arc::new(OpenCheckpoint::open(&dir, manifest.salt, at)?);
-            stored.values_mut().for_each(|records| records.read_from(&checkpoint));
-        }
-        let window = RetentionWindow::new(manifest.retention, manifest.history_start());
+        let retention = retention.unwrap_or(manifest.retention);
+        let window = RetentionWindow::new(retention, records.horizon.min(end.clock));
         manifest.segments.iter().for_each(|segment| window.observe(segment.start, segment.age()));
+        let journal = Journal::open(files, end, self.durability, self.segment_bytes)?;
+        halted.into_iter().for_each(|cause| journal.halt(cause));
         let durable = Durable {
-            journal: Arc::new(Journal::open(files, end, self.durability, self.segment_bytes)?),
+            journal: Arc::new(journal),
             durability: self.durability,
             records: (self.store == StoreKind::Journal)
                 .then(|| Arc::new(RecordSource::new(dir.clone(), self.cache_bytes))),
         };
-        let catalog = Catalog::recovered(manifest.tables, stored);
-        let open =
-            Open::new(Core::new(end.clock, window, Some(durable)), catalog, Some(lock), self);
+        let core = Core::new(end.clock, window, Some(durable));
+        let catalog = Catalog::recovered(manifest.tables, records.by_table);
+        let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
+        let open = Open::new(instance, Some(lock), self);
         open.start_threads(self).map_err(Error::io("start a thread for", dir.path()))?;
         tracing::info!(
             directory = %dir.path().display(),
@@ -194,6 +197,26 @@ impl Builder {
             "recovered",
         );
         Ok(Database(Arc::new(open)))
+    }
+}
+
+/// What an opening keeps of the records that it recovers.
+struct Gathered {
+    horizon: Timestamp,
+    by_table: BTreeMap<TableId, StoredRecords>,
+    sample: Sample,
+}
+
+impl Gather for Gathered {
+    fn new(horizon: Timestamp) -> Self {
+        Self { horizon, by_table: BTreeMap::new(), sample: Sample::default() }
+    }
+
+    fn push(&mut self, record: Record<'_>, batch: Position) {
+        self.by_table.entry(record.update.table).or_default().push(record, batch, self.horizon);
+        if record.stamps.ct < self.horizon {
+            self.sample.push(record.update);
+        }
     }
 }
 

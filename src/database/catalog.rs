@@ -5,12 +5,17 @@ use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
 
-use crate::engine::{AnyTable, Core};
-use crate::format::{TableId, TableInfo};
-use crate::store::StoredRecords;
+use crate::directory::Files;
+use crate::disk::Mode;
+use crate::engine::{AnyTable, Core, Rows};
+use crate::format::{FileName, TableId, TableInfo};
+use crate::store::{Source, StoredRecords};
 use crate::sync::{Arc, ArcSwap, Mutex};
 use crate::types::DataType;
 use crate::{Error, Key, Limit, Result, Table};
+
+/// Unopened tables that have more than this in a replaced checkpoint keep its space, and not memory.
+const MAX_DETACHED_BYTES: usize = 16 << 20;
 
 pub(super) type Tables = RedBlackTreeMapSync<String, Entry>;
 
@@ -50,13 +55,40 @@ impl Catalog {
         self.tables.load_full()
     }
 
-    /// The keys that the checkpoint held for the tables that have not been opened.
-    pub fn unopened_keys(&self) -> u64 {
-        let keys = |entry: &Entry| match &entry.contents {
-            Contents::Stored(stored) => stored.checkpointed as u64,
-            Contents::Open(_) => 0,
+    /// Lets the tables that have not been opened do without the files that are about to be removed.
+    pub fn detach_from_replaced(&self, files: &Files) -> Result<()> {
+        let (checkpoint, first_segment) =
+            (files.read_manifest(|manifest| manifest.history_start()), files.first_segment());
+        let is_going = |file| match file {
+            FileName::Checkpoint(at) => at < checkpoint,
+            _ => file.timestamp() < first_segment,
         };
-        self.tables().values().map(keys).sum()
+        // A table that is being loaded still reads them.
+        let _changing = self.changing.lock();
+        let tables = self.tables();
+        let needs = || unopened(&tables).flat_map(|(_, stored)| stored.needs());
+        let in_checkpoint = || {
+            needs().filter(|(file, _)| matches!(file, FileName::Checkpoint(_)) && is_going(*file))
+        };
+        let is_large = in_checkpoint().map(|(_, bytes)| bytes).sum::<usize>() > MAX_DETACHED_BYTES;
+        let kept_open = in_checkpoint()
+            .next()
+            .filter(|_| is_large)
+            .map(|(file, _)| files.dir.open(file, Mode::Read));
+        let kept_open = kept_open.transpose()?.map(Arc::new);
+
+        let source = Source { dir: &files.dir, salt: files.salt };
+        let mut detached = (*tables).clone();
+        for (info, stored) in unopened(&tables) {
+            if stored.needs().any(|(file, _)| is_going(file)) {
+                let stored = stored.detached(source, is_going, kept_open.as_ref())?;
+                let entry =
+                    Entry { info: info.clone(), contents: Contents::Stored(Arc::new(stored)) };
+                detached.insert_mut(info.name.clone(), entry);
+            }
+        }
+        self.tables.store(Arc::new(detached));
+        Ok(())
     }
 
     pub fn for_each_open(&self, mut visit: impl FnMut(&dyn AnyTable)) {
@@ -98,6 +130,25 @@ impl Catalog {
     }
 }
 
+pub(super) fn open_tables(tables: &Tables) -> BTreeMap<TableId, &dyn Rows> {
+    let open = tables.values().filter_map(|entry| match &entry.contents {
+        Contents::Open(table) => Some((entry.info.id, table.rows())),
+        Contents::Stored(_) => None,
+    });
+    open.collect()
+}
+
+fn unopened(tables: &Tables) -> impl Iterator<Item = (&TableInfo, &StoredRecords)> {
+    tables.values().filter_map(|entry| match &entry.contents {
+        Contents::Stored(stored) => Some((&entry.info, &**stored)),
+        Contents::Open(_) => None,
+    })
+}
+
+pub(super) fn has_unopened_records(tables: &Tables) -> bool {
+    unopened(tables).any(|(_, stored)| !stored.is_empty())
+}
+
 fn create(core: &Core, tables: &Tables, name: &str, data_type: &str) -> Result<Entry> {
     let id = TableId::nth(tables.size());
     let info = TableInfo { id, name: name.to_owned(), data_type: data_type.to_owned() };
@@ -110,7 +161,7 @@ fn create(core: &Core, tables: &Tables, name: &str, data_type: &str) -> Result<E
     }
     if let Some(journal) = core.journal() {
         journal.check_health()?;
-        journal.files.amend(|manifest| manifest.tables.push(info.clone()))?;
+        journal.files.add_table(&info)?;
     }
     Ok(Entry { info, contents: Contents::Stored(Arc::default()) })
 }

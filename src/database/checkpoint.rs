@@ -1,19 +1,22 @@
-//! Checkpoints and backups: writing out the map at one snapshot while commits go on.
+//! Checkpoints and backups: writing out one snapshot while commits go on.
 
 use std::path::Path;
 use std::time::Instant;
 
-use super::catalog::{Contents, Tables};
-use super::maintenance::Instance;
+use super::catalog::{Tables, has_unopened_records, open_tables};
+use super::compaction::Compaction;
+use super::instance::Instance;
+use super::sample::Sample;
 use crate::clock::Role;
-use crate::directory::{Directory, copy_prefix, write_checkpoint};
+use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
 use crate::engine::Session;
+use crate::format::frame::Records;
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::journal::Journal;
 use crate::sync::{Arc, Ordering, ShardId, Workers, block_on, core_count, random};
 use crate::{Error, Result, Timestamp};
 
-/// A checkpoint takes at most half of the cores, and no more than this, and leaves the rest to commits.
+/// An export takes at most half of the cores, and no more than this, and leaves the rest to commits.
 const MAX_THREADS: usize = 4;
 /// Shards that each thread encodes before they are written, which bounds the memory in between.
 const SHARDS_PER_THREAD: usize = 2;
@@ -27,45 +30,44 @@ pub(super) enum OnClose {
 }
 
 impl Instance {
-    pub fn checkpoint(&self, on_close: OnClose) -> Result<()> {
+    /// Once the checkpoint is in force, gives the outcome of removing the files that it replaces.
+    pub fn checkpoint(&self, on_close: OnClose) -> Result<Result<()>> {
+        self.core.check_owner()?;
         let _job = self.job.lock();
         self.check_cancelled(on_close)?;
-        let Some(journal) = self.core.journal() else { return Ok(()) };
+        let Some(journal) = self.core.journal() else { return Ok(Ok(())) };
+        let files = &journal.files;
         self.replace_checkpoint(journal, on_close).inspect_err(|cause| {
             if !matches!(cause, Error::Closed) {
                 self.failed_checkpoints.fetch_add(1, Ordering::Relaxed);
-                tracing::error!(directory = %journal.files.dir.path().display(), %cause, "checkpoint failed");
+                tracing::error!(directory = %files.dir.path().display(), %cause, "checkpoint failed");
             }
-        })
+        })?;
+        Ok(self.catalog.detach_from_replaced(files).and_then(|()| files.remove_replaced()))
     }
 
     fn replace_checkpoint(&self, journal: &Journal, on_close: OnClose) -> Result<()> {
         let (core, files, started) = (&self.core, &journal.files, Instant::now());
         block_on(journal.sync(core.sequencer.now()))?;
-        let current = files.manifest().history_start();
+        let current = files.read_manifest(Manifest::history_start);
         if core.window.oldest(core.now()) <= current {
             // The checkpoint is up to date, but a segment that it covers may have been finished since.
-            self.checkpointed_keys.store(self.key_count(), Ordering::Relaxed);
             let has_needless = files.journal_bytes_before(current) > 0;
-            return if has_needless {
-                files.adopt_checkpoint(current, files.checkpoint_bytes())
-            } else {
-                Ok(())
-            };
+            return if has_needless { files.drop_segments_before(current) } else { Ok(()) };
         }
+        files.upgrade()?;
         // Before taking the snapshot, so that it can cover every earlier segment.
         journal.rotate()?;
         // At the oldest timestamp that is retained, so that the journal after it is all the history.
         let snapshot = Session::begin_oldest(core);
-        let (at, keys) = (snapshot.timestamp(), self.key_count());
-        let size_bytes =
-            self.write_snapshot(&files.dir, files.salt, &self.catalog.tables(), at, on_close)?;
-        drop(snapshot);
-        // Under `Periodic` the clock is ahead of the journal. A crash must not take it back to before
-        // the checkpoint, nor so far that the retention setting would reach behind it.
+        let at = snapshot.timestamp();
+        // Under `Periodic` the clock is ahead of the journal, from which the checkpoint is made. Nor
+        // may a crash take it back so far that the retention setting would reach behind that.
         block_on(journal.sync(core.sequencer.now()))?;
+        let (size_bytes, sample) = self.write_snapshot(files, at, on_close)?;
+        drop(snapshot);
         files.adopt_checkpoint(at, size_bytes)?;
-        self.checkpointed_keys.store(keys, Ordering::Relaxed);
+        *self.sample.lock() = (at, sample);
         self.checkpoints.fetch_add(1, Ordering::Relaxed);
         tracing::info!(
             directory = %files.dir.path().display(),
@@ -77,45 +79,70 @@ impl Instance {
         Ok(())
     }
 
-    /// `tables` must have been listed after `at` was pinned, so that none with data is missed.
+    /// Publishes the checkpoint at `at`, which is pinned and durable, and returns its size.
     fn write_snapshot(
         &self,
-        dir: &Directory,
-        salt: u64,
+        files: &Files,
+        at: Timestamp,
+        on_close: OnClose,
+    ) -> Result<(u64, Sample)> {
+        let (manifest, tables) = (files.manifest(), self.catalog.tables());
+        let compaction = Compaction {
+            replay: Replay::new(&files.dir, &manifest).until(at),
+            at,
+            opened_at: self.core.opened_at,
+            open_tables: open_tables(&tables),
+            check_cancelled: &|| self.check_cancelled(on_close),
+        };
+        match write_checkpoint(&files.dir, files.salt, at, |file| compaction.write(file)) {
+            // Memory is then the only whole copy, and the next opening would fail.
+            Err(cause @ Error::Corrupt { .. }) if !has_unopened_records(&tables) => {
+                tracing::error!(%cause, "a file is damaged; writing the checkpoint from memory");
+                write_checkpoint(&files.dir, files.salt, at, |file| {
+                    self.export(&tables, at, on_close, file)
+                })
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Encodes the open tables. They must have been listed after `at` was pinned, so that none with
+    /// data is missed.
+    fn export(
+        &self,
         tables: &Tables,
         at: Timestamp,
         on_close: OnClose,
-    ) -> Result<u64> {
+        checkpoint: &mut CheckpointFile<'_>,
+    ) -> Result<Sample> {
         let threads = (core_count() / 2).clamp(1, MAX_THREADS);
         let workers = Workers::new(threads);
-        let shards: Vec<_> = ShardId::all().collect();
-        write_checkpoint(dir, salt, at, |checkpoint| {
-            for entry in tables.values() {
-                match &entry.contents {
-                    Contents::Stored(stored) => stored.write_to(&entry.info, at, checkpoint)?,
-                    Contents::Open(table) => {
-                        for wave in shards.chunks(threads * SHARDS_PER_THREAD) {
-                            self.check_cancelled(on_close)?;
-                            let encoded =
-                                workers.map(wave.to_vec(), |shard| table.export(shard, at));
-                            encoded.into_iter().try_for_each(|frames| checkpoint.push(&frames?))?;
-                        }
+        let (shards, mut sample) = (Vec::from_iter(ShardId::all()), Sample::default());
+        for rows in open_tables(tables).into_values() {
+            for wave in shards.chunks(threads * SHARDS_PER_THREAD) {
+                self.check_cancelled(on_close)?;
+                for frames in workers.map(wave.to_vec(), |shard| rows.export(shard, at)) {
+                    for record in Records::new(&frames?) {
+                        let record = record.expect("`export` wrote these frames");
+                        sample.push(record.update);
+                        checkpoint.push(record.stamps, record.update)?;
                     }
                 }
-                checkpoint.flush()?;
             }
-            Ok(())
-        })
+        }
+        Ok(sample)
     }
 
+    #[inline]
     fn check_cancelled(&self, on_close: OnClose) -> Result<()> {
         if on_close == OnClose::Cancel { self.core.check_open() } else { Ok(()) }
     }
 
     pub fn backup(&self, path: &Path) -> Result<()> {
+        self.core.check_owner()?;
         let _job = self.job.lock();
         self.core.check_open()?;
-        let target = Directory::new(Arc::clone(&self.disk), path)?;
+        let target = Directory::create(Arc::clone(&self.disk), path)?;
         let _lock = target.claim_empty()?;
         let Some(journal) = self.core.journal() else { return self.back_up_memory(&target) };
         block_on(journal.sync(self.core.sequencer.now()))?;
@@ -130,14 +157,16 @@ impl Instance {
         let snapshot = Session::begin(&self.core, Role::Reader);
         let (at, tables) = (snapshot.timestamp(), self.catalog.tables());
         let mut manifest = Manifest::empty(random(), self.core.window.retention());
-        // First, or a failed copy would open as a new, empty database.
-        target.publish_empty_segment(at)?;
-        self.write_snapshot(target, manifest.salt, &tables, at, OnClose::Cancel)?;
+        target.begin_copy(at)?;
+        target.publish_empty_segment(manifest.salt, at)?;
+        write_checkpoint(target, manifest.salt, at, |file| {
+            self.export(&tables, at, OnClose::Cancel, file)
+        })?;
         manifest.tables = tables.values().map(|entry| entry.info.clone()).collect();
         manifest.tables.sort_unstable_by_key(|table| table.id);
         manifest.checkpoint = Some(at);
         manifest.segments.push(SegmentInfo::starting_now(at));
-
-        target.write_manifest(&manifest)
+        target.write_manifest(&manifest)?;
+        Ok(())
     }
 }

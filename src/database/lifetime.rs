@@ -4,8 +4,8 @@ use std::io;
 use std::mem::{self, ManuallyDrop};
 
 use super::Builder;
-use super::catalog::Catalog;
-use super::maintenance::Instance;
+use super::instance::Instance;
+use super::maintenance::{Checkpointer, run_collector};
 use crate::Result;
 use crate::disk::Lock;
 use crate::engine::Core;
@@ -30,20 +30,10 @@ struct Running {
 }
 
 impl Open {
-    pub fn new(
-        core: Core,
-        catalog: Catalog,
-        lock: Option<Box<dyn Lock>>,
-        settings: &Builder,
-    ) -> Self {
-        let core = Arc::new(core);
+    pub fn new(instance: Instance, lock: Option<Box<dyn Lock>>, settings: &Builder) -> Self {
         Self {
-            instance: Arc::new(Instance::new(
-                Arc::clone(&core),
-                catalog,
-                Arc::clone(&settings.disk),
-            )),
-            core,
+            core: Arc::clone(&instance.core),
+            instance: Arc::new(instance),
             feed_capacity: settings.feed_capacity,
             max_attempts: settings.max_attempts,
             running: Mutex::new(Running { lock, ..Running::default() }),
@@ -63,11 +53,11 @@ impl Open {
         }
         if settings.maintained {
             let instance = Arc::clone(&self.instance);
-            running.maintainers.push(spawn("anabranch-collect", move || instance.run_collector())?);
+            running.maintainers.push(spawn("anabranch-collect", move || run_collector(&instance))?);
             if let Some(journal) = self.core.journal().cloned() {
                 let instance = Arc::clone(&self.instance);
                 running.maintainers.push(spawn("anabranch-checkpoint", move || {
-                    instance.run_checkpointer(&journal)
+                    Checkpointer::new(&instance, &journal).run();
                 })?);
             }
         }
@@ -76,6 +66,10 @@ impl Open {
 
     /// A second call waits for the first, and gives the same answer.
     pub fn close(&self) -> Result<()> {
+        if self.core.opener.has_forked() {
+            self.abandon();
+            return Ok(());
+        }
         let mut running = self.running.lock();
         self.core.close();
         if running.includes_this_thread() {
@@ -90,6 +84,16 @@ impl Open {
             mem::take(&mut *running).stop(&self.instance);
         }
         self.core.journal().map_or(Ok(()), |journal| journal.check_health())
+    }
+
+    /// Closes a forked child's copy, touching nothing that is the parent's. The threads do not exist
+    /// here, and what they refer to is never dropped, so no lock that they held is waited for.
+    fn abandon(&self) {
+        self.core.close();
+        if let Some(mut running) = self.running.try_lock() {
+            drop(running.lock.take());
+            mem::forget(mem::take(&mut *running));
+        }
     }
 }
 

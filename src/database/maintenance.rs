@@ -2,15 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use super::catalog::Catalog;
+use super::catalog::open_tables;
 use super::checkpoint::OnClose;
-use crate::Retention;
-use crate::disk::Disk;
-use crate::engine::Core;
+use super::instance::Instance;
+use crate::Timestamp;
+use crate::engine::Session;
+use crate::format::Format;
 use crate::journal::Journal;
-use crate::sync::{Arc, Bell, Mutex, Ordering, Tally, surviving_panics};
+use crate::sync::{Ordering, surviving_panics};
 
-/// Committers collect as they go, so this sets only how soon an idle database is tidy.
+/// Committers collect as they go, so this sets only how soon an idle database is tidy, and how soon
+/// it notices that its directory is gone.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 /// A retention window can make a checkpoint due with no write at all, so it is also polled for.
 const CHECKPOINT_POLL: Duration = Duration::from_secs(1);
@@ -19,112 +21,117 @@ const LONGEST_CHECKPOINT_RETRY: Duration = Duration::from_secs(64);
 /// A checkpoint is due once it would remove this many times its own size. More would cost disk
 /// space and reopening time; less, processor time and writes.
 const JOURNAL_PER_CHECKPOINT: u64 = 2;
-/// A checkpoint much smaller than this is not worth replacing just because keys were deleted.
-const MIN_SHRINKING_BYTES: u64 = 2 << 20;
+/// A smaller checkpoint is not worth replacing just because its rows have shrunk.
+const MIN_SHRINKING_BYTES: u64 = 1 << 20;
+/// Estimating takes at most one part in this many of the thread's time.
+const ESTIMATE_SHARE: u32 = 20;
 /// Closing does not cancel a checkpoint that is this many times overdue, or a program that only
 /// ever runs briefly would never finish one.
 const OVERDUE_FACTOR: u64 = 4;
 
-/// A database as its own threads see it.
-pub(super) struct Instance {
-    pub core: Arc<Core>,
-    pub catalog: Catalog,
-    pub disk: Arc<dyn Disk>,
-    /// Held for a checkpoint or a backup, so that neither removes or misses the other's files.
-    pub job: Mutex<()>,
-    /// About how many keys the current checkpoint holds.
-    pub checkpointed_keys: Tally,
-    pub checkpoints: Tally,
-    pub failed_checkpoints: Tally,
-    collector_bell: Bell,
+pub(super) fn run_collector(instance: &Instance) {
+    loop {
+        instance.collector_bell.wait(Some(Instant::now() + COLLECT_INTERVAL));
+        if instance.core.check_open().is_err() {
+            return;
+        }
+        instance.core.journal().inspect(|journal| journal.check_files());
+        instance.collect_garbage();
+    }
 }
 
-impl Instance {
-    pub fn new(core: Arc<Core>, catalog: Catalog, disk: Arc<dyn Disk>) -> Self {
+pub(super) struct Checkpointer<'a> {
+    instance: &'a Instance,
+    journal: &'a Journal,
+    retry: Duration,
+    next_attempt: Instant,
+    next_estimate: Instant,
+    /// The snapshot that was last estimated.
+    estimated: Option<Timestamp>,
+}
+
+impl<'a> Checkpointer<'a> {
+    pub fn new(instance: &'a Instance, journal: &'a Journal) -> Self {
+        let now = Instant::now();
         Self {
-            checkpointed_keys: Tally::new(catalog.unopened_keys()),
-            core,
-            catalog,
-            disk,
-            job: Mutex::new(()),
-            checkpoints: Tally::new(0),
-            failed_checkpoints: Tally::new(0),
-            collector_bell: Bell::default(),
+            instance,
+            journal,
+            retry: CHECKPOINT_POLL,
+            next_attempt: now,
+            next_estimate: now,
+            estimated: None,
         }
     }
 
-    /// About how many keys there are, in all tables.
-    pub fn key_count(&self) -> u64 {
-        // Unopened first: a table that is being opened is then counted twice, and never missed.
-        self.catalog.unopened_keys() + self.core.counts().keys
-    }
-
-    pub fn collect_garbage(&self) {
-        self.core.tick();
-        let view = self.core.refresh_view();
-        self.catalog.for_each_open(|table| table.collect_all(&view));
-    }
-
-    pub fn run_collector(&self) {
+    pub fn run(&mut self) {
         loop {
-            self.collector_bell.wait(Some(Instant::now() + COLLECT_INTERVAL));
-            if self.core.check_open().is_err() {
-                return;
-            }
-            self.collect_garbage();
-        }
-    }
-
-    pub fn run_checkpointer(&self, journal: &Journal) {
-        let mut retry = CHECKPOINT_POLL;
-        let mut not_before = Instant::now();
-
-        loop {
-            let removable_bytes =
-                journal.files.journal_bytes_before(self.core.window.oldest(self.core.now()));
-            let due_bytes = (JOURNAL_PER_CHECKPOINT * journal.files.checkpoint_bytes()).max(1);
-
-            // Deletions add little to the journal, so by its size alone they would never be noticed.
-            let has_shrunk = self.key_count() < self.checkpointed_keys.load(Ordering::Relaxed) / 2
-                && due_bytes >= MIN_SHRINKING_BYTES
-                && self.core.window.retention() == Retention::Latest;
-            if (removable_bytes >= due_bytes || has_shrunk)
-                && Instant::now() >= not_before
-                && journal.check_health().is_ok()
+            // Only a write of the user's may end the chance to go back to the older release.
+            let is_upgraded = self.journal.files.read_manifest(|it| it.format) == Format::LATEST;
+            if is_upgraded
+                && Instant::now() >= self.next_attempt
+                && self.journal.check_health().is_ok()
             {
-                let is_overdue = removable_bytes / OVERDUE_FACTOR >= due_bytes;
-                let on_close = if is_overdue { OnClose::Finish } else { OnClose::Cancel };
-                match surviving_panics("a checkpoint", || self.checkpoint(on_close)) {
-                    Some(Ok(())) => retry = CHECKPOINT_POLL,
-                    failure => {
-                        self.failed_checkpoints
-                            .fetch_add(failure.is_none().into(), Ordering::Relaxed);
-                        not_before = Instant::now() + retry;
-                        retry = LONGEST_CHECKPOINT_RETRY.min(2 * retry);
-                    }
-                }
+                self.checkpoint_if_due();
             }
-            if self.core.check_open().is_err() {
+            if self.instance.core.check_open().is_err() {
                 return;
             }
-            journal.rotated.wait(Some(Instant::now() + CHECKPOINT_POLL));
+            self.journal.rotated.wait(Some(Instant::now() + CHECKPOINT_POLL));
         }
     }
 
-    /// Tells the feeds to look again, once no more commits can come.
-    pub fn wake_watchers(&self) {
-        self.catalog.for_each_open(|table| table.wake_watchers());
+    fn checkpoint_if_due(&mut self) {
+        let (core, files) = (&self.instance.core, &self.journal.files);
+        let oldest = core.window.oldest(core.now());
+        let checkpoint_bytes = files.checkpoint_bytes();
+        let due_bytes = (JOURNAL_PER_CHECKPOINT * checkpoint_bytes).max(1);
+        match files.journal_bytes_before(oldest) / due_bytes {
+            OVERDUE_FACTOR.. => self.checkpoint(OnClose::Finish),
+            1.. => self.checkpoint(OnClose::Cancel),
+            0 if checkpoint_bytes >= MIN_SHRINKING_BYTES && self.has_halved(oldest) => {
+                self.checkpoint(OnClose::Cancel);
+                // The files may hold more than the tables show, and then the estimate stays wrong.
+                if files.checkpoint_bytes() > checkpoint_bytes / 4 * 3 {
+                    self.next_estimate = Instant::now() + LONGEST_CHECKPOINT_RETRY;
+                }
+                self.estimated = None;
+            }
+            0 => {}
+        }
     }
 
-    /// Call it after closing the core.
-    pub fn stop_maintenance(&self) {
-        self.collector_bell.ring();
-        self.core.journal().inspect(|journal| journal.rotated.ring());
+    /// Whether a checkpoint at `oldest` would be at most half as large as the last.
+    fn has_halved(&mut self, oldest: Timestamp) -> bool {
+        let (started, files) = (Instant::now(), &self.journal.files);
+        if started < self.next_estimate
+            || self.estimated.replace(oldest) == Some(oldest)
+            || oldest <= files.read_manifest(|manifest| manifest.history_start())
+        {
+            return false;
+        }
+        let (core, tables) = (&self.instance.core, self.instance.catalog.tables());
+        let estimate = surviving_panics("a checkpoint", || {
+            let (snapshot, sample) = (Session::begin_oldest(core), self.instance.sample.lock());
+            sample.1.estimate(&open_tables(&tables), sample.0, snapshot.timestamp())
+        });
+        self.next_estimate = started + ESTIMATE_SHARE * started.elapsed();
+        let Some(Ok(estimate)) = estimate else { return false };
+        let new_rows = core.counts().keys.saturating_sub(estimate.open_rows);
+        let new_bytes = files.journal_bytes().min(new_rows.saturating_mul(estimate.mean_row_bytes));
+        estimate.bytes + new_bytes <= files.checkpoint_bytes() / 2
     }
 
-    /// Returns once nothing but the appender can touch the files. Call it after closing the core.
-    pub fn await_jobs(&self) {
-        drop(self.job.lock());
-        self.catalog.await_changes();
+    fn checkpoint(&mut self, on_close: OnClose) {
+        // Old files that could not be removed have been reported, and are no reason to wait.
+        match surviving_panics("a checkpoint", || self.instance.checkpoint(on_close)) {
+            Some(Ok(_removal)) => self.retry = CHECKPOINT_POLL,
+            failure => {
+                self.instance
+                    .failed_checkpoints
+                    .fetch_add(failure.is_none().into(), Ordering::Relaxed);
+                self.next_attempt = Instant::now() + self.retry;
+                self.retry = LONGEST_CHECKPOINT_RETRY.min(2 * self.retry);
+            }
+        }
     }
 }

@@ -3,8 +3,11 @@
 mod builder;
 mod catalog;
 mod checkpoint;
+mod compaction;
+mod instance;
 mod lifetime;
 mod maintenance;
+mod sample;
 mod transact;
 
 use std::fmt;
@@ -248,9 +251,10 @@ impl Database {
     ///
     /// # Errors
     ///
-    /// [`Error::Io`] and the like. A failed checkpoint loses nothing.
+    /// [`Error::Io`] and the like. A failed checkpoint loses nothing. If an old file cannot be removed,
+    /// the checkpoint is in force and the others are gone.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.instance.checkpoint(checkpoint::OnClose::Cancel)
+        self.0.instance.checkpoint(checkpoint::OnClose::Cancel)?
     }
 
     /// Copies the database to the empty or missing directory `path`, where it opens as a database.
@@ -274,7 +278,8 @@ impl Database {
     ///
     /// # Errors
     ///
-    /// [`Error::ForeignFile`] if `path` is not empty, [`Error::Io`] and the like. A copy that was
+    /// [`Error::ForeignFile`] if `path` is not empty, [`Error::Encode`] if a database in memory holds
+    /// what would not read back, [`Error::Io`] and the like. A copy that was
     /// cut short does not open; remove it before trying again.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
         self.0.instance.backup(path.as_ref())

@@ -1,92 +1,106 @@
-//! Writes frames into a checkpoint's file, and reads a batch of them back.
+//! Writes records into a checkpoint's file.
 
-use super::{Directory, NamedFile, Position};
-use crate::disk::Mode;
-use crate::format::FileName;
-use crate::format::batch::{self, Draft, HEADER_BYTES, Header, Kind, Site};
-use crate::timestamp::Span;
-use crate::{Error, Result, Timestamp};
+use std::collections::BTreeMap;
+
+use super::{Directory, NamedFile};
+use crate::format::batch::{self, Draft, Kind, Site};
+use crate::format::frame::{self, Update};
+use crate::format::{FileName, Format, TableId};
+use crate::timestamp::{Span, Stamps};
+use crate::{Result, Timestamp};
 
 const BATCH_BYTES: usize = 256 << 10;
+/// The most that waits, for all tables together, to fill a batch.
+const PENDING_BYTES: usize = 4 << 20;
 
-/// Publishes the checkpoint at `at` with the frames that `fill` pushes, and returns its size.
-pub(crate) fn write_checkpoint(
+/// Publishes the checkpoint at `at` with the records that `fill` pushes, and returns its size and
+/// what `fill` did.
+pub(crate) fn write_checkpoint<T>(
     dir: &Directory,
     salt: u64,
     at: Timestamp,
-    fill: impl FnOnce(&mut CheckpointFile<'_>) -> Result<()>,
-) -> Result<u64> {
+    fill: impl FnOnce(&mut CheckpointFile<'_>) -> Result<T>,
+) -> Result<(u64, T)> {
     let name = FileName::Checkpoint(at);
-    let mut size_bytes = 0;
-    dir.publish(name, |file| {
-        let site = Site { salt, file: name, offset: 0 };
-        let mut checkpoint = CheckpointFile { file, site, draft: Draft::default() };
-        fill(&mut checkpoint)?;
-        checkpoint.flush()?;
-        let seal = batch::seal(at, checkpoint.site);
-        size_bytes = checkpoint.site.offset + seal.len() as u64;
-        file.write_at(checkpoint.site.offset, &seal)
-    })?;
-    Ok(size_bytes)
+    Ok(dir.publish(name, |file| {
+        let mut checkpoint = CheckpointFile {
+            file,
+            site: Site { salt, file: name, offset: 0 },
+            draft: Draft::default(),
+            pending: BTreeMap::new(),
+            pending_bytes: 0,
+        };
+        let filled = fill(&mut checkpoint)?;
+        checkpoint.release_all()?;
+        checkpoint.write_batch()?;
+        let seal = batch::marker(Format::LATEST, Kind::Seal, at, checkpoint.site);
+        file.write_at(checkpoint.site.offset, &seal)?;
+        Ok((checkpoint.site.offset + seal.len() as u64, filled))
+    })?)
 }
 
 pub(crate) struct CheckpointFile<'a> {
     file: &'a NamedFile,
     site: Site,
     draft: Draft,
+    /// Each table's records are gathered, so that it can be read with little of the others.
+    pending: BTreeMap<TableId, Run>,
+    pending_bytes: usize,
+}
+
+/// Frames, of which the last is still open.
+#[derive(Default)]
+struct Run {
+    frames: Vec<u8>,
+    stamps: Option<Stamps>,
 }
 
 impl CheckpointFile<'_> {
-    /// Adds whole frames.
-    pub fn push(&mut self, frames: &[u8]) -> Result<()> {
-        self.draft.push(frames);
-        if self.draft.size() >= BATCH_BYTES { self.flush() } else { Ok(()) }
+    /// Adds an update. A table's stay in the order in which they came.
+    pub fn push(&mut self, stamps: Stamps, update: Update<'_>) -> Result<()> {
+        let run = self.pending.entry(update.table).or_default();
+        let before = run.frames.len();
+        match run.stamps.replace(stamps) {
+            Some(open) if open == stamps => {}
+            open => {
+                open.inspect(|_| frame::push_commit(&mut run.frames));
+                frame::push_begin(&mut run.frames, stamps);
+            }
+        }
+        frame::push_update(&mut run.frames, update);
+        self.pending_bytes += run.frames.len() - before;
+        if run.frames.len() >= BATCH_BYTES {
+            self.release(update.table)
+        } else if self.pending_bytes >= PENDING_BYTES {
+            self.release_all()
+        } else {
+            Ok(())
+        }
     }
 
-    /// Ends the batch. Doing so after each table lets one be read without the others.
-    pub fn flush(&mut self) -> Result<()> {
-        if !self.draft.is_empty() {
-            let span = Span { start: Timestamp::ZERO, end: self.site.file.timestamp() };
-            let batch = self.draft.finish(Kind::Data, span, self.site);
-            self.file.write_at(self.site.offset, batch)?;
-            self.site.offset += batch.len() as u64;
-            self.draft.reset(usize::MAX);
+    fn release_all(&mut self) -> Result<()> {
+        while let Some((&table, _)) = self.pending.first_key_value() {
+            self.release(table)?;
         }
         Ok(())
     }
-}
 
-/// A checkpoint that recovery has checked. It stays readable after a newer one has replaced it.
-pub(crate) struct OpenCheckpoint {
-    file: NamedFile,
-    file_bytes: u64,
-    start: Site,
-}
-
-impl OpenCheckpoint {
-    pub fn open(dir: &Directory, salt: u64, at: Timestamp) -> Result<Self> {
-        let start = Site { salt, file: FileName::Checkpoint(at), offset: 0 };
-        let file = dir.open(start.file, Mode::Read)?;
-        Ok(Self { file_bytes: file.size()?, file, start })
+    fn release(&mut self, table: TableId) -> Result<()> {
+        let Some(Run { mut frames, .. }) = self.pending.remove(&table) else { return Ok(()) };
+        self.pending_bytes -= frames.len();
+        frame::push_commit(&mut frames);
+        self.draft.push(&frames);
+        if self.draft.size() >= BATCH_BYTES { self.write_batch() } else { Ok(()) }
     }
 
-    /// The payload of the batch at `offset`, checked again, and its position.
-    pub fn frames_at(&self, offset: u64) -> Result<(Vec<u8>, Position)> {
-        let mut header = [0; HEADER_BYTES];
-        self.file.read_at(offset, &mut header)?;
-        let header = Header::decode(&header, Site { offset, ..self.start })
-            .filter(|header| offset + header.batch_bytes() <= self.file_bytes)
-            .ok_or_else(|| self.corrupt(offset))?;
-        let mut body = vec![0; header.batch_bytes() as usize - HEADER_BYTES];
-        let position = Position { file: self.start.file, offset }.plus(HEADER_BYTES);
-        self.file.read_at(position.offset, &mut body)?;
-        let payload_bytes =
-            header.payload_in_body(&body).ok_or_else(|| self.corrupt(offset))?.len();
-        body.truncate(payload_bytes);
-        Ok((body, position))
-    }
-
-    pub fn corrupt(&self, offset: u64) -> Error {
-        Error::Corrupt { path: self.file.path.clone(), offset }
+    fn write_batch(&mut self) -> Result<()> {
+        if !self.draft.is_empty() {
+            let span = Span { start: Timestamp::ZERO, end: self.site.file.timestamp() };
+            let batch = self.draft.finish(Format::LATEST, Kind::Data, span, self.site);
+            self.file.write_at(self.site.offset, batch)?;
+            self.site.offset += batch.len() as u64;
+            self.draft.reset(4 * BATCH_BYTES);
+        }
+        Ok(())
     }
 }

@@ -1,10 +1,11 @@
-//! Copies a prefix of a database, for backup, salvage and the repair of a torn tail.
+//! Copies a prefix of a database, for backup, salvage and the repair of a torn tail. The copy has
+//! the bytes, and so the format, of the original.
 
 use super::reader::BatchReader;
 use super::{Directory, End, NamedFile};
-use crate::format::FileName;
-use crate::format::batch::{self, Kind, Site};
+use crate::format::batch::{self, Header, Kind, Site};
 use crate::format::manifest::Manifest;
+use crate::format::{FileName, Format};
 use crate::{Result, Timestamp};
 
 /// Small batches are gathered into writes of about this size.
@@ -20,57 +21,62 @@ pub(crate) fn copy_prefix(
     end: End,
     mut on_file: impl FnMut(FileName) -> Result<()>,
 ) -> Result<()> {
-    // With no file of ours at all, a failed copy would open as a new, empty database.
-    to.publish_empty_segment(end.segment)?;
-    manifest.segments.retain(|segment| segment.start <= end.segment);
-    let checkpoint = manifest.checkpoint.map(|at| (FileName::Checkpoint(at), at));
-    let ends = manifest.segments.iter().skip(1).map(|next| next.start).chain([end.clock]);
-    let segments = manifest.segments.iter().map(|segment| FileName::Segment(segment.start));
-    for (name, clock) in checkpoint.into_iter().chain(segments.zip(ends)) {
+    let salt = manifest.salt;
+    to.begin_copy(end.segment)?;
+    if let Some(name) = manifest.checkpoint.map(FileName::Checkpoint) {
         on_file(name)?;
-        copy_file(from, to, manifest.salt, name, clock)?;
+        let start = Site { salt, file: name, offset: 0 };
+        to.publish(name, |copy| copy_batches(from, start, None, copy).map(drop))?;
     }
-    to.write_manifest(&Manifest { durable_through: end.clock, ..manifest })
+    manifest.segments.retain(|segment| segment.start <= end.segment);
+    let clocks = manifest.segments.iter().skip(1).map(|next| next.start).chain([end.clock]);
+    for (segment, clock) in manifest.segments.iter().zip(clocks) {
+        on_file(FileName::Segment(segment.start))?;
+        let end = End { format: segment.format(), clock, ..End::before_segment(segment.start) };
+        copy_segment(from, to, salt, end)?;
+    }
+    to.write_manifest(&Manifest { durable_through: end.clock, ..manifest })?;
+    Ok(())
 }
 
-/// Publishes in `to` a sealed copy of a checkpoint, or of a segment as far as `clock`.
-///
-/// Every batch is checked as it is copied: the seal will vouch for it, and a file may have been
-/// damaged, or lost unsynced pages, since it was last read.
-pub(super) fn copy_file(
-    from: &Directory,
-    to: &Directory,
-    salt: u64,
-    name: FileName,
-    clock: Timestamp,
-) -> Result<()> {
-    to.publish(name, |copy| {
-        let offset = match name {
-            FileName::Segment(start) if start == clock => 0,
-            _ => copy_batches(from, Site { salt, file: name, offset: 0 }, clock, copy)?,
+/// Publishes in `to` a sealed copy of a segment as far as the clock of `end`.
+pub(super) fn copy_segment(from: &Directory, to: &Directory, salt: u64, end: End) -> Result<()> {
+    let start = Site { salt, file: FileName::Segment(end.segment), offset: 0 };
+    Ok(to.publish(start.file, |copy| {
+        let offset = match end.format {
+            _ if end.clock > end.segment => copy_batches(from, start, Some(end.clock), copy)?,
+            Format::One => 0,
+            Format::Two => copy.start_segment(start)?,
         };
-        copy.write_at(offset, &batch::seal(clock, Site { salt, file: name, offset }))
-    })
+        copy.write_at(
+            offset,
+            &batch::marker(end.format, Kind::Seal, end.clock, Site { offset, ..start }),
+        )
+    })?)
 }
 
-/// Returns where the copy ends.
-fn copy_batches(from: &Directory, start: Site, clock: Timestamp, copy: &NamedFile) -> Result<u64> {
-    let is_segment = matches!(start.file, FileName::Segment(_));
+/// Copies up to the batch that reaches `clock`, or else up to the seal, and returns the length.
+///
+/// Every batch is checked as it is copied: a seal will vouch for it, and a file may have been
+/// damaged, or lost unsynced pages, since it was last read.
+fn copy_batches(
+    from: &Directory,
+    start: Site,
+    clock: Option<Timestamp>,
+    copy: &NamedFile,
+) -> Result<u64> {
     let mut reader = BatchReader::open(from, start.file, start.salt)?;
     let (mut written_bytes, mut pending) = (0, Vec::new());
     loop {
         let offset = written_bytes + pending.len() as u64;
-        let batch =
-            reader.batch_at(offset)?.filter(|batch| !is_segment || batch.header.kind == Kind::Data);
+        let is_early_seal = |header: &Header| clock.is_some() && header.kind == Kind::Seal;
+        let batch = reader.batch_at(offset)?.filter(|batch| !is_early_seal(&batch.header));
         let batch = batch.ok_or_else(|| from.corrupt(start.file, offset))?;
-        let is_last = if is_segment {
-            batch.header.span.end >= clock
-        } else {
-            batch.header.kind == Kind::Seal
+        let is_last = match clock {
+            Some(clock) => batch.header.span.end >= clock,
+            None => batch.header.kind == Kind::Seal,
         };
-        if batch.header.kind == Kind::Data {
-            pending.extend_from_slice(batch.bytes);
-        }
+        pending.extend_from_slice(batch.bytes);
         if is_last || pending.len() >= WRITE_BYTES {
             copy.write_at(written_bytes, &pending)?;
             written_bytes += pending.len() as u64;

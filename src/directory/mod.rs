@@ -3,10 +3,14 @@
 //! The manifest alone says which files count. A file is [published](Directory::publish) whole before
 //! the manifest names it, and removed only after the manifest has stopped naming it, so a crash at
 //! any step leaves at worst a file that nothing names.
+//!
+//! Files are reached through the open directory, so a handle follows the one that it locked wherever
+//! that is moved. Nothing is changed there once the lock's file has gone or been replaced.
 
 mod checkpoint_file;
 mod copy;
 mod files;
+mod live;
 pub(crate) mod reader;
 mod recovery;
 mod replay;
@@ -14,15 +18,17 @@ mod replay;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub(crate) use checkpoint_file::{CheckpointFile, OpenCheckpoint, write_checkpoint};
+pub(crate) use checkpoint_file::{CheckpointFile, write_checkpoint};
 pub(crate) use copy::copy_prefix;
 pub(crate) use files::Files;
-pub(crate) use recovery::{Recovered, recover};
-pub(crate) use replay::{End, Found, Position};
+pub(crate) use live::LiveRecords;
+pub(crate) use recovery::{Gather, Recovered, recover};
+pub(crate) use replay::{End, Found, NEW_SEGMENT_BYTES, Replay};
 
-use crate::disk::{Access, Disk, File, Lock, Mode};
+use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
+use crate::format::batch::{self, Kind, Site};
 use crate::format::manifest::Manifest;
-use crate::format::{FileName, VERSION, batch};
+use crate::format::{FileName, Format};
 use crate::sync::Arc;
 use crate::{Error, Result, Timestamp};
 
@@ -32,13 +38,37 @@ const MAX_MANIFEST_BYTES: u64 = 256 << 20;
 #[derive(Clone)]
 pub(crate) struct Directory {
     disk: Arc<dyn Disk>,
+    dir: Arc<dyn Dir>,
+    /// As it was when the directory was opened. It is only for messages.
     path: PathBuf,
 }
 
+/// Why a file was not published, and what that has left under its name.
+pub(crate) enum Unpublished {
+    Unchanged(Error),
+    /// It may be the old file or the new one, now or after a crash.
+    InDoubt(Error),
+}
+
+impl From<Unpublished> for Error {
+    fn from(failure: Unpublished) -> Self {
+        let (Unpublished::Unchanged(cause) | Unpublished::InDoubt(cause)) = failure;
+        cause
+    }
+}
+
 impl Directory {
-    pub fn new(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
-        // Absolute, so that the process may change its working directory.
-        Ok(Self { disk, path: std::path::absolute(path).map_err(Error::io("resolve", path))? })
+    pub fn existing(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path).map_err(Error::io("resolve", path))?;
+        let dir = disk.open_dir(&path).map_err(Error::io("open", &path))?.into();
+        Ok(Self { disk, dir, path })
+    }
+
+    /// Opens the directory, creating it if need be.
+    pub fn create(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        let path = std::path::absolute(path).map_err(Error::io("resolve", path))?;
+        disk.create_dir(&path).map_err(Error::io("make a directory at", &path))?;
+        Self::existing(disk, &path)
     }
 
     pub fn path(&self) -> &Path {
@@ -54,14 +84,13 @@ impl Directory {
     }
 
     pub fn list(&self) -> Result<Vec<String>> {
-        let mut names = self.disk.list(&self.path).map_err(Error::io("list", &self.path))?;
+        let mut names = self.dir.list().map_err(Error::io("list", &self.path))?;
         names.sort_unstable();
         Ok(names)
     }
 
-    /// Takes the directory, creating it if need be, and returns its manifest if it has one.
+    /// Takes the directory, and returns its manifest if it has one.
     pub fn claim(&self) -> Result<(Box<dyn Lock>, Option<Manifest>)> {
-        self.disk.create_dir(&self.path).map_err(Error::io("make a directory at", &self.path))?;
         // First without the lock, so that a refused directory does not even gain a lock file.
         self.identify()?;
         let lock = self.lock(Access::Own)?;
@@ -84,8 +113,23 @@ impl Directory {
 
     pub fn lock(&self, access: Access) -> Result<Box<dyn Lock>> {
         let path = self.path_of(FileName::Lock);
-        let lock = self.disk.try_lock(&path, access).map_err(Error::io("lock", &path))?;
+        let lock = self
+            .dir
+            .try_lock(&FileName::Lock.to_string(), access)
+            .map_err(Error::io("lock", &path))?;
         lock.ok_or_else(|| Error::Locked { path: self.path.clone() })
+    }
+
+    /// Fails if the lock no longer guards this directory, which may then hold another database.
+    pub fn check_lock(&self) -> Result<()> {
+        self.check_present(FileName::Lock)
+    }
+
+    pub fn check_present(&self, name: FileName) -> Result<()> {
+        if self.dir.has_lost(&name.to_string()) {
+            return Err(Error::MissingFile { path: self.path_of(name) });
+        }
+        Ok(())
     }
 
     /// The manifest, or `None` if a new database may be made here.
@@ -115,27 +159,39 @@ impl Directory {
         file.read_at(0, &mut bytes)?;
         let copies = Manifest::decode(&bytes);
         match batch::version(&bytes) {
-            Some(found) if found != VERSION && copies[1].is_err() => {
-                Err(Error::UnsupportedFormat { path: file.path, found, supported: VERSION })
+            Some(found) if Format::from_number(found).is_none() && copies[1].is_err() => {
+                let supported = Format::LATEST.number();
+                Err(Error::UnsupportedFormat { path: file.path, found, supported })
             }
             _ => Ok(copies.map(|copy| copy.map_err(|at| self.corrupt(FileName::Manifest, at)))),
         }
     }
 
-    pub fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
-        self.publish(FileName::Manifest, |file| file.write_at(0, &manifest.encode()))
+    /// Returns the length of the file.
+    pub fn write_manifest(&self, manifest: &Manifest) -> Result<u64, Unpublished> {
+        let bytes = manifest.encode();
+        self.publish(FileName::Manifest, |file| file.write_at(0, &bytes))?;
+        Ok(bytes.len() as u64)
     }
 
-    pub fn publish_empty_segment(&self, start: Timestamp) -> Result<()> {
-        self.publish(FileName::Segment(start), |_| Ok(()))
+    /// Begins a copy whose last segment will start at `start`. With no file of ours at all, one that
+    /// failed would open as a new, empty database. This file needs no room.
+    pub fn begin_copy(&self, start: Timestamp) -> Result<()> {
+        Ok(self.publish(FileName::Segment(start), |_| Ok(()))?)
+    }
+
+    pub fn publish_empty_segment(&self, salt: u64, start: Timestamp) -> Result<()> {
+        let site = Site { salt, file: FileName::Segment(start), offset: 0 };
+        Ok(self.publish(site.file, |file| file.start_segment(site).map(drop))?)
     }
 
     pub fn open(&self, name: FileName, mode: Mode) -> Result<NamedFile> {
-        self.open_path(self.path_of(name), mode)
+        self.open_named(&name.to_string(), mode)
     }
 
-    fn open_path(&self, path: PathBuf, mode: Mode) -> Result<NamedFile> {
-        match self.disk.open(&path, mode) {
+    fn open_named(&self, name: &str, mode: Mode) -> Result<NamedFile> {
+        let path = self.path.join(name);
+        match self.dir.open(name, mode) {
             Ok(file) => Ok(NamedFile { file, path }),
             Err(error) if error.kind() == io::ErrorKind::NotFound && mode != Mode::Create => {
                 Err(Error::MissingFile { path })
@@ -145,37 +201,45 @@ impl Directory {
     }
 
     /// Creates or replaces a file, durably, so that a crash leaves the old one or all of the new.
-    pub fn publish(
+    pub fn publish<T>(
         &self,
         name: FileName,
-        fill: impl FnOnce(&NamedFile) -> Result<()>,
-    ) -> Result<()> {
-        let draft = self.path.join(format!("{name}{}", FileName::DRAFT_SUFFIX));
-        let written = self.open_path(draft.clone(), Mode::Create).and_then(|file| {
-            fill(&file)?;
-            file.sync()
+        fill: impl FnOnce(&NamedFile) -> Result<T>,
+    ) -> Result<T, Unpublished> {
+        self.check_lock().map_err(Unpublished::Unchanged)?;
+        let draft = format!("{name}{}", FileName::DRAFT_SUFFIX);
+        let written = self.open_named(&draft, Mode::Create).and_then(|file| {
+            let filled = fill(&file)?;
+            file.sync()?;
+            self.check_lock().map(|()| filled)
         });
-        let renamed = written.and_then(|()| {
-            self.disk.rename(&draft, &self.path_of(name)).map_err(Error::io("rename", &draft))
+        let renamed = written.map_err(Unpublished::Unchanged).and_then(|filled| {
+            let renamed = self.dir.rename(&draft, &name.to_string()).map(|()| filled);
+            renamed
+                .map_err(Error::io("rename", &self.path.join(&draft)))
+                .map_err(Unpublished::InDoubt)
         });
         if renamed.is_err() {
             // The disk may be full. If this fails too, the next opening removes the draft.
-            let _ = self.disk.remove(&draft);
+            let _ = self.dir.remove(&draft);
         }
-        renamed?;
-        self.sync()
+        let filled = renamed?;
+        self.sync().map_err(Unpublished::InDoubt)?;
+        Ok(filled)
     }
 
     #[track_caller]
     fn sync(&self) -> Result<()> {
-        self.disk.sync_dir(&self.path).map_err(Error::io("sync", &self.path))
+        self.dir.sync().map_err(Error::io("sync", &self.path))
     }
 
     /// Makes the directory's own existence durable, whoever created it and its parents.
     fn sync_ancestors(&self) -> Result<()> {
         use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
         for ancestor in self.path.ancestors().skip(1) {
-            let Err(error) = self.disk.sync_dir(ancestor) else { continue };
+            let Err(error) = self.disk.open_dir(ancestor).and_then(|dir| dir.sync()) else {
+                continue;
+            };
             // A directory that we may not open or sync is not one that we have just added to.
             if !matches!(
                 error.kind(),
@@ -188,8 +252,18 @@ impl Directory {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        let path = self.path.join(name);
-        self.disk.remove(&path).map_err(Error::io("remove", &path))
+        self.check_lock()?;
+        self.dir.remove(name).map_err(Error::io("remove", &self.path.join(name)))
+    }
+
+    /// Removes every file that it can, and gives the first failure.
+    fn remove_all(&self, names: &[String]) -> Result<()> {
+        let mut outcome = Ok(());
+        for cause in names.iter().filter_map(|name| self.remove(name).err()) {
+            tracing::warn!(%cause, "cannot remove an old file");
+            outcome = outcome.and(Err(cause));
+        }
+        outcome
     }
 }
 
@@ -215,5 +289,15 @@ impl NamedFile {
     #[track_caller]
     pub fn sync(&self) -> Result<()> {
         self.file.sync().map_err(Error::io("sync", &self.path))
+    }
+
+    fn evict(&self) -> Result<()> {
+        self.file.evict().map_err(Error::io("drop the cache of", &self.path))
+    }
+
+    /// Writes a segment's header, and returns where that ends.
+    fn start_segment(&self, site: Site) -> Result<u64> {
+        self.write_at(0, &batch::marker(Format::LATEST, Kind::Start, site.file.timestamp(), site))?;
+        Ok(NEW_SEGMENT_BYTES)
     }
 }

@@ -5,11 +5,12 @@ use crate::Result;
 use crate::disk::Mode;
 use crate::format::FileName;
 use crate::format::batch::{HEADER_BYTES, Header, SECTOR_BYTES, Site};
+use crate::sync::Arc;
 
 const WINDOW_BYTES: u64 = 256 << 10;
 
 pub(crate) struct BatchReader {
-    file: NamedFile,
+    file: Arc<NamedFile>,
     name: FileName,
     salt: u64,
     file_bytes: u64,
@@ -36,7 +37,10 @@ pub(crate) enum Remainder {
 
 impl BatchReader {
     pub fn open(dir: &Directory, name: FileName, salt: u64) -> Result<Self> {
-        let file = dir.open(name, Mode::Read)?;
+        Self::new(Arc::new(dir.open(name, Mode::Read)?), name, salt)
+    }
+
+    pub fn new(file: Arc<NamedFile>, name: FileName, salt: u64) -> Result<Self> {
         let file_bytes = file.size()?;
         Ok(Self { file, name, salt, file_bytes, window: Vec::new(), window_offset: 0 })
     }

@@ -2,44 +2,48 @@
 
 use std::collections::BTreeMap;
 
-use super::copy::copy_file;
-use super::{Directory, End, Files, Found, Position};
+use super::copy::copy_segment;
+use super::replay::{NEW_SEGMENT_BYTES, Replayed};
+use super::{Directory, End, Files, Found, LiveRecords, Replay};
 use crate::disk::{Lock, Mode};
-use crate::format::FileName;
 use crate::format::frame::Record;
 use crate::format::manifest::Manifest;
+use crate::format::{FileName, Position};
 use crate::sync::random;
 use crate::{Error, Result, Retention, Timestamp};
 
-pub(crate) struct Recovered {
+/// What gathers the records that recovery finds.
+pub(crate) trait Gather {
+    /// Starts from nothing. Records below `horizon` will be those of the snapshot there.
+    fn new(horizon: Timestamp) -> Self;
+
+    /// Takes a record, whose offsets count from `batch`.
+    fn push(&mut self, record: Record<'_>, batch: Position);
+}
+
+pub(crate) struct Recovered<G> {
     pub lock: Box<dyn Lock>,
     pub files: Files,
     pub end: End,
+    pub records: G,
+    /// Why it is not safe to append, if the disk had no room to make it so.
+    pub halted: Option<Error>,
 }
 
-/// Claims `dir` and gives `visit` every record. Nothing is written unless all of it could be read.
-/// A `retention` replaces the stored one.
-pub(crate) fn recover(
+/// Claims `dir` and gathers its live and retained records. Nothing is written unless all of it
+/// could be read, and nothing in another format than it has. A `retention` replaces the stored one.
+pub(crate) fn recover<G: Gather>(
     dir: Directory,
     retention: Option<Retention>,
-    mut visit: impl FnMut(Record<'_>, Position),
-) -> Result<Recovered> {
+) -> Result<Recovered<G>> {
     let (lock, stored) = dir.claim()?;
     let is_new = stored.is_none();
     let manifest =
         stored.unwrap_or_else(|| Manifest::empty(random(), retention.unwrap_or_default()));
+    let retention = retention.unwrap_or(manifest.retention);
 
-    let mut segment_bytes = BTreeMap::new();
-    let replayed = dir.replay(&manifest, &mut |found| {
-        match found {
-            Found::Record(record, position) => visit(record, position),
-            Found::Progress(end) => drop(segment_bytes.insert(end.segment, end.offset)),
-        }
-        Ok(())
-    })?;
-    let end = replayed.end;
+    let mut scan = Scan::<G>::of(&dir, &manifest, retention)?;
     let leftovers = leftovers(&dir, &manifest)?;
-
     if is_new {
         // Before any segment, so that segments with no manifest always mean that it was lost. The
         // only possible leftover is the manifest's own draft, which this replaces.
@@ -47,26 +51,111 @@ pub(crate) fn recover(
     } else {
         // The last run may have died between renaming the manifest and syncing the directory.
         dir.sync()?;
-        leftovers.iter().try_for_each(|name| dir.remove(name))?;
+        // One that stays was reported, and harms nothing.
+        let _ = dir.remove_all(&leftovers);
     }
 
-    if !replayed.clean {
-        // The last batch may be only in the page cache, where after a failed sync no later sync
-        // will write it. Rewriting it in place could tear it if it was acknowledged; so copy.
+    let Replayed { mut end, clean } = scan.replayed;
+    let files = Files::new(dir.clone(), manifest.clone(), scan.segment_bytes)?;
+    if manifest.segments.is_empty() {
+        files.add_segment(Timestamp::ZERO)?;
+        end = End::of_new_segment(Timestamp::ZERO);
+    }
+    let halted = match make_durable(&files, &manifest, scan.replayed, retention) {
+        Ok(()) => None,
+        Err(cause) if cause.is_lack_of_room() => Some(cause),
+        Err(cause) => return Err(cause),
+    };
+    if halted.is_some() && !clean && settle(&dir, &manifest, end)? != end {
+        scan = Scan::of(&dir, &manifest, retention)?;
+        end = scan.replayed.end;
+    }
+    Ok(Recovered { lock, files, end, records: scan.records, halted })
+}
+
+struct Scan<G> {
+    records: G,
+    replayed: Replayed,
+    segment_bytes: BTreeMap<Timestamp, u64>,
+}
+
+impl<G: Gather> Scan<G> {
+    fn of(dir: &Directory, manifest: &Manifest, retention: Retention) -> Result<Self> {
+        let replay = Replay::new(dir, manifest);
+        let horizon = horizon(replay, manifest, retention)?;
+        let mut live = LiveRecords::new(horizon);
+        if horizon > manifest.history_start() {
+            replay.journal(&mut |found| {
+                if let Found::Record(record, _) = found {
+                    live.note(&record);
+                }
+                Ok(())
+            })?;
+        }
+        let (mut records, mut segment_bytes) = (G::new(horizon), BTreeMap::new());
+        let replayed = replay.all(&mut |found| {
+            match found {
+                Found::Record(record, batch) if live.picks(&record, batch) => {
+                    records.push(record, batch)
+                }
+                Found::Record(..) => {}
+                Found::Progress(end) => _ = segment_bytes.insert(end.segment, end.data_bytes()),
+            }
+            Ok(())
+        })?;
+        // The passes differ only if the cache dropped a batch that a failed sync had left unwritten.
+        if !live.met_the_same_records() {
+            let End { segment, offset, .. } = replayed.end;
+            return Err(dir.corrupt(FileName::Segment(segment), offset));
+        }
+        Ok(Self { records, replayed, segment_bytes })
+    }
+}
+
+/// A timestamp below which this run will have no snapshot.
+fn horizon(replay: Replay<'_>, manifest: &Manifest, retention: Retention) -> Result<Timestamp> {
+    let oldest = match retention {
+        Retention::Latest => Some(Timestamp::new(u64::MAX)),
+        Retention::Timestamps(count) => {
+            replay.last_segment()?.map(|last| last.end.clock.back(count))
+        }
+        Retention::For(length) => {
+            let expired = manifest.segments.iter().take_while(|segment| segment.age() >= length);
+            expired.last().map(|segment| segment.start)
+        }
+        Retention::Everything => None,
+    };
+    Ok(oldest.unwrap_or_default().max(manifest.history_start()))
+}
+
+/// What was written last may be only in the page cache, where after a failed sync no later sync will
+/// write it. Rewriting it in place could tear it if it was acknowledged; so copy.
+fn make_durable(
+    files: &Files,
+    manifest: &Manifest,
+    Replayed { end, clean }: Replayed,
+    retention: Retention,
+) -> Result<()> {
+    let dir = &files.dir;
+    if !clean {
         tracing::warn!(directory = %dir.path().display(), clock = %end.clock, "not closed cleanly");
-        copy_file(&dir, &dir, manifest.salt, FileName::Segment(end.segment), end.clock)?;
+        copy_segment(dir, dir, manifest.salt, end)?;
     }
-
-    let has_segment = !manifest.segments.is_empty();
-    let changed_retention = retention.filter(|chosen| *chosen != manifest.retention);
-    let files = Files::new(dir, manifest, segment_bytes)?;
-    if let Some(retention) = changed_retention {
+    if manifest.has_appendix || retention != manifest.retention {
         files.amend(|manifest| manifest.retention = retention)?;
     }
-    if !has_segment {
-        files.add_segment(Timestamp::ZERO)?;
-    }
-    Ok(Recovered { lock, files, end })
+    Ok(())
+}
+
+/// With no room for a copy: has the device take what it can of the last segment, and finds where
+/// that ends there. Then nothing is shown that a crash could take back.
+fn settle(dir: &Directory, manifest: &Manifest, end: End) -> Result<End> {
+    // A copy may have been renamed into place just before the failure.
+    dir.sync()?;
+    let segment = dir.open(FileName::Segment(end.segment), Mode::Write)?;
+    segment.sync()?;
+    segment.evict()?;
+    Ok(Replay::new(dir, manifest).last_segment()?.map_or(end, |last| last.end))
 }
 
 /// Our own files that the manifest does not name, which a crash left behind.
@@ -78,12 +167,12 @@ fn leftovers(dir: &Directory, manifest: &Manifest) -> Result<Vec<String>> {
         if draft_of.is_none() && manifest.names(file) {
             continue;
         }
-        // A segment is empty until it is named, so this manifest is older than the journal.
+        // A segment has no data until it is named, so this manifest is older than the journal.
         let is_later = manifest.segments.last().is_none_or(|last| file.timestamp() > last.start);
         if draft_of.is_none()
             && matches!(file, FileName::Segment(_))
             && is_later
-            && dir.open(file, Mode::Read)?.size()? > 0
+            && dir.open(file, Mode::Read)?.size()? > NEW_SEGMENT_BYTES
         {
             return Err(Error::Corrupt { path: dir.path_of(FileName::Manifest), offset: 0 });
         }

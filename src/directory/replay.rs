@@ -5,86 +5,89 @@
 
 use super::Directory;
 use super::reader::{Batch, BatchReader, Remainder};
-use crate::format::FileName;
 use crate::format::batch::{HEADER_BYTES, Kind, SECTOR_BYTES};
 use crate::format::frame::{Record, Records};
-use crate::format::manifest::Manifest;
+use crate::format::manifest::{Manifest, SegmentInfo};
+use crate::format::{FileName, Format, Position};
 use crate::timestamp::Span;
 use crate::{Result, Timestamp};
 
-/// A place in a database's files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Position {
-    pub file: FileName,
-    pub offset: u64,
-}
-
-impl Position {
-    pub fn plus(self, bytes: usize) -> Self {
-        Self { offset: self.offset + bytes as u64, ..self }
-    }
-}
+/// The length of a segment that has its header and nothing else.
+pub(crate) const NEW_SEGMENT_BYTES: u64 = SECTOR_BYTES as u64;
 
 /// Where a prefix of the journal ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct End {
-    /// The start of its last segment.
+    /// The start of its last segment, and the format of that.
     pub segment: Timestamp,
+    pub format: Format,
     /// Where that segment's next batch goes.
     pub offset: u64,
     pub clock: Timestamp,
 }
 
 impl End {
-    pub fn of_empty_segment(start: Timestamp) -> Self {
-        Self { segment: start, offset: 0, clock: start }
+    pub fn of_new_segment(start: Timestamp) -> Self {
+        Self { format: Format::LATEST, offset: NEW_SEGMENT_BYTES, ..Self::before_segment(start) }
+    }
+
+    pub fn before_segment(start: Timestamp) -> Self {
+        Self { segment: start, format: Format::One, offset: 0, clock: start }
+    }
+
+    /// What the segment holds besides its header.
+    pub fn data_bytes(self) -> u64 {
+        match self.format {
+            Format::One => self.offset,
+            Format::Two => self.offset.saturating_sub(NEW_SEGMENT_BYTES),
+        }
     }
 }
 
 /// What a replay reports, in order.
 pub(crate) enum Found<'a> {
-    /// An update, with the position of its payload. The checkpoint's come first. Journal records
-    /// that the checkpoint already covers are left out.
+    /// An update, with the position from which its offsets count. The checkpoint's come first.
+    /// Journal records that the checkpoint already covers are left out.
     Record(Record<'a>, Position),
     /// The journal is intact up to here.
     Progress(End),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Replayed {
     pub end: End,
     /// Whether the last segment was closed properly, so that all of it is known to be durable.
     pub clean: bool,
 }
 
-type Visit<'v> = dyn FnMut(Found<'_>) -> Result<()> + 'v;
+pub(crate) type Visit<'v> = dyn FnMut(Found<'_>) -> Result<()> + 'v;
 
-impl Directory {
-    pub fn replay(&self, manifest: &Manifest, visit: &mut Visit<'_>) -> Result<Replayed> {
-        let mut replay = Replay { dir: self, manifest, visit };
-        if let Some(at) = manifest.checkpoint {
-            replay.checkpoint(at)?;
-        }
-        let mut replayed = Replayed { end: End::of_empty_segment(Timestamp::ZERO), clean: true };
-        let mut starts = manifest.segments.iter().map(|segment| segment.start).peekable();
-        while let Some(start) = starts.next() {
-            replayed = replay.segment(start, starts.peek().copied())?;
-        }
-        // A checkpoint too is named only once the journal is durable up to it.
-        if replayed.end.clock < manifest.durable_through.max(manifest.history_start()) {
-            return Err(self.corrupt(FileName::Segment(replayed.end.segment), replayed.end.offset));
-        }
-        Ok(replayed)
-    }
-}
-
-struct Replay<'a, 'v> {
+/// The files that a manifest names.
+#[derive(Clone, Copy)]
+pub(crate) struct Replay<'a> {
     dir: &'a Directory,
     manifest: &'a Manifest,
-    visit: &'a mut Visit<'v>,
+    /// Where to stop, in a journal that is durable so far and is still being written.
+    until: Option<Timestamp>,
 }
 
-impl Replay<'_, '_> {
-    fn checkpoint(&mut self, at: Timestamp) -> Result<()> {
+impl<'a> Replay<'a> {
+    pub fn new(dir: &'a Directory, manifest: &'a Manifest) -> Self {
+        Self { dir, manifest, until: None }
+    }
+
+    /// Only the commits below `clock`.
+    pub fn until(self, clock: Timestamp) -> Self {
+        Self { until: Some(clock), ..self }
+    }
+
+    pub fn all(self, visit: &mut Visit<'_>) -> Result<Replayed> {
+        self.checkpoint(visit)?;
+        self.journal(visit)
+    }
+
+    pub fn checkpoint(self, visit: &mut Visit<'_>) -> Result<()> {
+        let Some(at) = self.manifest.checkpoint else { return Ok(()) };
         let file = FileName::Checkpoint(at);
         let mut reader = BatchReader::open(self.dir, file, self.manifest.salt)?;
         let mut offset = 0;
@@ -96,54 +99,94 @@ impl Replay<'_, '_> {
                 return Ok(());
             }
             let span = Span { start: Timestamp::ZERO, end: at };
-            self.records(payload, Position { file, offset }, span, Timestamp::ZERO)?;
+            self.records(payload, Position { file, offset }, span, visit)?;
             offset += header.batch_bytes();
         }
     }
 
-    fn segment(&mut self, start: Timestamp, next_start: Option<Timestamp>) -> Result<Replayed> {
-        let file = FileName::Segment(start);
+    pub fn journal(self, visit: &mut Visit<'_>) -> Result<Replayed> {
+        let mut replayed = Replayed { end: End::before_segment(Timestamp::ZERO), clean: true };
+        let mut segments = self.manifest.segments.iter().peekable();
+        while let Some(segment) = segments.next() {
+            replayed = self.segment(segment, segments.peek().map(|next| next.start), visit)?;
+            if self.has_reached(replayed.end) {
+                return Ok(replayed);
+            }
+        }
+        // A checkpoint too is named only once the journal is durable up to it.
+        let durable = self.manifest.durable_through.max(self.manifest.history_start());
+        if replayed.end.clock < durable || self.until.is_some() {
+            return Err(self
+                .dir
+                .corrupt(FileName::Segment(replayed.end.segment), replayed.end.offset));
+        }
+        Ok(replayed)
+    }
+
+    /// Where the journal ends, from its last segment alone.
+    pub fn last_segment(self) -> Result<Option<Replayed>> {
+        let last = self.manifest.segments.last();
+        last.map(|segment| self.segment(segment, None, &mut |_| Ok(()))).transpose()
+    }
+
+    fn has_reached(self, end: End) -> bool {
+        self.until.is_some_and(|clock| end.clock >= clock)
+    }
+
+    fn segment(
+        self,
+        segment: &SegmentInfo,
+        next_start: Option<Timestamp>,
+        visit: &mut Visit<'_>,
+    ) -> Result<Replayed> {
+        let file = FileName::Segment(segment.start);
         let mut reader = BatchReader::open(self.dir, file, self.manifest.salt)?;
-        let mut end = End::of_empty_segment(start);
+        let mut end = End { format: segment.format(), ..End::before_segment(segment.start) };
+        // An empty segment of format 1 gets its header just before the manifest says so.
+        if reader.batch_at(0)?.is_some_and(|batch| batch.header.kind == Kind::Start) {
+            end.offset = NEW_SEGMENT_BYTES;
+        } else if segment.has_header {
+            return Err(self.dir.corrupt(file, 0));
+        }
+        let is_finished = |end: End| Some(end.clock) == next_start || self.has_reached(end);
         let mut sealed = false;
-        (self.visit)(Found::Progress(end))?;
-        while Some(end.clock) != next_start && !sealed {
+        visit(Found::Progress(end))?;
+        while !is_finished(end) && !sealed {
             let Some(Batch { header, payload, .. }) = reader.batch_at(end.offset)? else { break };
             if header.span.start != end.clock || next_start.is_some_and(|at| header.span.end > at) {
                 return Err(self.dir.corrupt(file, end.offset));
             }
             sealed = header.kind == Kind::Seal;
             if !sealed {
-                let position = Position { file, offset: end.offset };
-                self.records(payload, position, header.span, self.manifest.history_start())?;
-                end = End {
-                    offset: end.offset + header.batch_bytes(),
-                    clock: header.span.end,
-                    ..end
-                };
-                (self.visit)(Found::Progress(end))?;
+                self.records(payload, Position { file, offset: end.offset }, header.span, visit)?;
+                end.offset += header.batch_bytes();
+                end.clock = header.span.end;
+                visit(Found::Progress(end))?;
             }
         }
-        if Some(end.clock) == next_start {
+        if is_finished(end) {
             return Ok(Replayed { end, clean: true });
         }
         if next_start.is_some() || reader.remainder(end.offset)? == Remainder::LaterBatch {
             return Err(self.dir.corrupt(file, end.offset));
         }
         let after_seal = end.offset + if sealed { SECTOR_BYTES as u64 } else { 0 };
-        let clean =
-            (sealed || end.offset == 0) && reader.remainder(after_seal)? == Remainder::Zeros;
+        let is_empty = end.clock == end.segment;
+        let clean = (sealed || is_empty) && reader.remainder(after_seal)? == Remainder::Zeros;
         Ok(Replayed { end, clean })
     }
 
-    /// Reports the records from `from` on in the batch at `batch`, whose commits must lie in `span`.
+    /// Reports the records in the batch at `batch`, whose commits must lie in `span`.
     fn records(
-        &mut self,
+        self,
         payload: &[u8],
         batch: Position,
         span: Span,
-        from: Timestamp,
+        visit: &mut Visit<'_>,
     ) -> Result<()> {
+        let is_journal = matches!(batch.file, FileName::Segment(_));
+        let from = if is_journal { self.manifest.history_start() } else { Timestamp::ZERO };
+        let wanted = from..self.until.unwrap_or(span.end);
         let mut earliest = span.start;
         for record in Records::new(payload) {
             let record = record
@@ -152,12 +195,11 @@ impl Replay<'_, '_> {
                 .filter(|record| record.update.table.0.get() as usize <= self.manifest.tables.len())
                 .ok_or_else(|| self.dir.corrupt(batch.file, batch.offset))?;
             // A checkpoint is ordered by table, and only the journal by timestamp.
-            if matches!(batch.file, FileName::Segment(_)) {
+            if is_journal {
                 earliest = record.stamps.ct;
             }
-            if record.stamps.ct >= from {
-                let position = batch.plus(HEADER_BYTES + record.payload_offset);
-                (self.visit)(Found::Record(record, position))?;
+            if wanted.contains(&record.stamps.ct) {
+                visit(Found::Record(record, batch.plus(HEADER_BYTES)))?;
             }
         }
         Ok(())

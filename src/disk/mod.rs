@@ -1,4 +1,4 @@
-//! The one trait through which every file is reached, and so the seam for injecting faults.
+//! The traits through which every file is reached, and so the seam for injecting faults.
 
 mod os;
 #[cfg(test)]
@@ -15,24 +15,33 @@ pub trait Disk: Send + Sync {
     /// Creates a directory and any missing parents.
     fn create_dir(&self, dir: &Path) -> io::Result<()>;
 
-    /// The names in a directory.
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
+    /// Opens a directory.
+    fn open_dir(&self, dir: &Path) -> io::Result<Box<dyn Dir>>;
+}
 
-    /// Makes the creations, renames and removals in a directory durable.
+/// An open directory. It stays the same one, whatever becomes of the path that led to it.
+pub trait Dir: Send + Sync {
+    /// The names in it.
+    fn list(&self) -> io::Result<Vec<String>>;
+
+    /// Makes the creations, renames and removals in it durable.
     #[track_caller]
-    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
 
     /// Opens a file.
-    fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>>;
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>>;
 
     /// Renames a file atomically, replacing any at `to`.
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
     /// Removes a file.
-    fn remove(&self, path: &Path) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
 
     /// Locks a file until the result is dropped or the process ends. Gives `None` if it is taken.
-    fn try_lock(&self, path: &Path, access: Access) -> io::Result<Option<Box<dyn Lock>>>;
+    fn try_lock(&self, name: &str, access: Access) -> io::Result<Option<Box<dyn Lock>>>;
+
+    /// Whether `name` is known to be gone or, if it was locked through this, to be another file now.
+    fn has_lost(&self, name: &str) -> bool;
 }
 
 /// How to open a file.
@@ -71,6 +80,11 @@ pub trait File: Send + Sync {
     /// the disk, even if a later sync succeeds and reads still show it.
     #[track_caller]
     fn sync(&self) -> io::Result<()>;
+
+    /// Drops from the cache what no sync has yet to write, so that reads show what the device holds.
+    fn evict(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// A held lock.

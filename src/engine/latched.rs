@@ -193,7 +193,9 @@ impl<K: Key, D: DataType, S: Store<K, D>> AnyLatched for Latched<'_, K, D, S> {
         self.installing = Some(stamps.ct);
         self.changes = self.table.watchers.exist().then(Vec::new);
         let (table, changes) = (&self.table.info, self.changes.as_mut());
-        let mut install = Install { table, stamps, frame, changes, growth, chore: self.chore };
+        let spellings = self.table.spellings.as_ref();
+        let mut install =
+            Install { table, stamps, frame, spellings, changes, growth, chore: self.chore };
         for (Access { hash, key, effect, .. }, position) in self.keys.list.drain(..).zip(0..) {
             let Some(effect) = effect else { continue };
             // Noted first: a key's `Drop` could still panic after its version is in.

@@ -6,7 +6,7 @@ use crate::clock::{Registry, RetentionWindow, Sequencer, View};
 use crate::journal::{Journal, Room};
 use crate::stats::Counters;
 use crate::store::RecordSource;
-use crate::sync::{Arc, AtomicBool, Ordering};
+use crate::sync::{Arc, AtomicBool, Ordering, Process};
 use crate::{Durability, Error, Result, Stats, Timestamp};
 
 pub(crate) struct Core {
@@ -16,7 +16,10 @@ pub(crate) struct Core {
     pub counters: Arc<Counters>,
     /// The oldest timestamp that could be read when the database was opened.
     pub first_horizon: Timestamp,
+    /// The clock then. Every commit of this run is at or above it.
+    pub opened_at: Timestamp,
     pub durable: Option<Durable>,
+    pub opener: Process,
     closed: AtomicBool,
 }
 
@@ -37,7 +40,9 @@ impl Core {
             window,
             counters: Arc::default(),
             first_horizon,
+            opened_at: clock,
             durable,
+            opener: Process::current(),
             closed: AtomicBool::new(false),
         }
     }
@@ -64,6 +69,7 @@ impl Core {
 
     /// Waits until [`now`](Self::now) reaches `clock`, a value that the sequencer has had.
     pub async fn reach(&self, clock: Timestamp) -> Result<()> {
+        self.check_owner()?;
         match self.synced_journal() {
             Some(journal) => journal.durable(clock).await.map_err(crate::journal::halted),
             None => Ok(()),
@@ -101,8 +107,16 @@ impl Core {
         self.window.observe(self.now(), Duration::ZERO);
     }
 
+    /// A forked child has no appender, and must leave its parent's directory alone. Call it before
+    /// waiting for anything.
+    #[inline]
+    pub fn check_owner(&self) -> Result<()> {
+        if self.durable.is_some() && self.opener.has_forked() { Err(Error::Forked) } else { Ok(()) }
+    }
+
     #[inline]
     pub fn check_open(&self) -> Result<()> {
+        self.check_owner()?;
         // Acquire: a feed that sees the close must then find every commit that got in before it.
         if self.closed.load(Ordering::Acquire) { Err(Error::Closed) } else { Ok(()) }
     }

@@ -6,13 +6,13 @@ use std::fmt;
 use std::hash::Hash;
 use std::ops::Deref;
 
-use super::Core;
 use super::watchers::Watchers;
+use super::{Core, Rows};
 use crate::clock::View;
-use crate::format::frame::{self, Change};
-use crate::format::{TableInfo, codec};
+use crate::format::TableInfo;
 use crate::store::{
-    Effort, JournalStore, KeyOrder, MapStore, MapSurroundings, Store, StoredRecords,
+    Effort, JournalStore, KeyOrder, MapStore, MapSurroundings, Source, Spellings, Store,
+    StoredRecords,
 };
 use crate::sync::{Arc, KeyHash, ShardId, random};
 use crate::timestamp::Stamps;
@@ -39,6 +39,7 @@ pub(super) struct TableState<K, D: DataType> {
     pub info: TableInfo,
     pub core: Arc<Core>,
     pub store: EitherStore<K, D>,
+    pub spellings: Option<Spellings<K>>,
     pub watchers: Watchers,
 }
 
@@ -71,10 +72,7 @@ impl<K: Key, D: DataType> Drop for Contents<K, D> {
 impl<K: Key, D: DataType> Table<K, D> {
     /// A table that holds `stored`.
     pub(crate) fn load(core: &Arc<Core>, info: TableInfo, stored: &StoredRecords) -> Result<Self> {
-        // With the same random seed in every run, a checkpoint lists the keys in the order in which
-        // the map holds them, and loads with few cache misses.
-        let seed = core.journal().map_or_else(random, |journal| journal.files.salt)
-            ^ u64::from(info.id.0.get());
+        let seed = random();
         let store = match core.durable.as_ref().and_then(|durable| durable.records.clone()) {
             Some(source) => EitherStore::Journal(JournalStore::empty(seed, (info.clone(), source))),
             None => EitherStore::Map(MapStore::empty(
@@ -87,13 +85,16 @@ impl<K: Key, D: DataType> Table<K, D> {
                 },
             )),
         };
-        let state = Arc::new(TableState {
-            info,
-            core: Arc::clone(core),
-            store,
-            watchers: Watchers::default(),
-        });
-        core.counters.count_growth(with_store!(state, store => stored.load(&state.info, store))?);
+        let (core, watchers) = (Arc::clone(core), Watchers::default());
+        let mut state = TableState { info, core, store, spellings: None, watchers };
+        if let Some(journal) = state.core.journal().filter(|_| !stored.is_empty()) {
+            let source = Source { dir: &journal.files.dir, salt: journal.files.salt };
+            let (info, opened_at) = (&state.info, state.core.opened_at);
+            let loaded = with_store!(state, store => stored.load(source, info, store, opened_at))?;
+            state.core.counters.count_growth(loaded.growth);
+            state.spellings = Some(loaded.spellings).filter(|spellings| !spellings.is_empty());
+        }
+        let state = Arc::new(state);
         Ok(Self { _contents: Arc::new(Contents(Arc::clone(&state))), state })
     }
 
@@ -220,8 +221,7 @@ pub(crate) trait AnyTable: Any + Send + Sync {
 
     fn collect_all(&self, view: &View);
 
-    /// One shard's share of the checkpoint at `at`, which the caller has pinned, as frames.
-    fn export(&self, shard: ShardId, at: Timestamp) -> Result<Vec<u8>>;
+    fn rows(&self) -> &dyn Rows;
 
     fn wake_watchers(&self);
 }
@@ -235,28 +235,8 @@ impl<K: Key, D: DataType> AnyTable for Table<K, D> {
         self.state.collect(view, Effort::All);
     }
 
-    fn export(&self, shard: ShardId, at: Timestamp) -> Result<Vec<u8>> {
-        let table = &*self.state;
-        let mut frames = Vec::new();
-        for key in table.keys_in(shard) {
-            // Cloned, so that the shard is not held while a large value is encoded.
-            let state = table.lookup(table.hash(&key), &key, at, |state| state.cloned())?;
-            let Some(state) = state else { continue };
-            if frames.is_empty() {
-                // No snapshot is below a checkpoint, so none can tell when a version was committed.
-                frame::push_begin(&mut frames, Stamps { st: at.back(1), ct: at.back(1) });
-            }
-            frame::push_update_head(&mut frames, table.info.id, Change::State);
-            frame::push_sized(&mut frames, |out| codec::encode(out, &key, None))
-                .and_then(|_| {
-                    frame::push_sized(&mut frames, |out| codec::encode(out, &state, None))
-                })
-                .map_err(|failure| failure.in_table(&table.info))?;
-        }
-        if !frames.is_empty() {
-            frame::push_commit(&mut frames);
-        }
-        Ok(frames)
+    fn rows(&self) -> &dyn Rows {
+        &*self.state
     }
 
     fn wake_watchers(&self) {

@@ -1,6 +1,6 @@
 //! The checksummed unit of writing: a header, a payload, and zeros up to a sector boundary.
 
-use super::{FileName, VERSION};
+use super::{FileName, Format};
 use crate::Timestamp;
 use crate::timestamp::Span;
 
@@ -18,6 +18,10 @@ pub(crate) enum Kind {
     Data = 1,
     /// Has no payload, and says that everything before it in the file is complete.
     Seal = 2,
+    /// Has no payload, and begins a segment, so that one which has been emptied is not taken for new.
+    Start = 3,
+    /// A table, appended to the manifest.
+    Table = 4,
 }
 
 /// Where a batch belongs. It is part of the checksum, so a stale or misplaced batch is invalid, and
@@ -41,6 +45,7 @@ impl Site {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Header {
+    pub format: Format,
     pub kind: Kind,
     /// How far the batch moves the clock.
     pub span: Span,
@@ -51,14 +56,15 @@ pub(crate) struct Header {
 impl Header {
     /// `None` unless `bytes` starts with a header that was written for `site`.
     pub fn decode(bytes: &[u8], site: Site) -> Option<Self> {
-        if version(bytes)? != VERSION
-            || site.checksum(bytes) != u32::from_le_bytes(field(bytes, 44)?)
-        {
+        let format = Format::from_number(version(bytes)?)?;
+        if site.checksum(bytes) != u32::from_le_bytes(field(bytes, 44)?) {
             return None;
         }
         let kind = match u32::from_le_bytes(field(bytes, 12)?) {
             1 => Kind::Data,
             2 => Kind::Seal,
+            3 => Kind::Start,
+            4 => Kind::Table,
             _ => return None,
         };
         let word = |at| field(bytes, at).map(u64::from_le_bytes);
@@ -66,6 +72,7 @@ impl Header {
         let span = Span { start: Timestamp::new(start), end: Timestamp::new(end) };
         let body_checksum = u32::from_le_bytes(field(bytes, 40)?);
         (start <= end && end <= MAX_TIMESTAMP && payload_bytes <= u64::MAX / 4).then_some(Self {
+            format,
             kind,
             span,
             payload_bytes,
@@ -80,12 +87,7 @@ impl Header {
 
     /// The payload of `batch`, which starts with this header, if it is intact.
     pub fn payload<'a>(&self, batch: &'a [u8]) -> Option<&'a [u8]> {
-        self.payload_in_body(batch.get(HEADER_BYTES..)?)
-    }
-
-    /// Likewise, from what follows the header.
-    pub fn payload_in_body<'a>(&self, body: &'a [u8]) -> Option<&'a [u8]> {
-        let body = body.get(..usize::try_from(self.batch_bytes()).ok()? - HEADER_BYTES)?;
+        let body = batch.get(HEADER_BYTES..usize::try_from(self.batch_bytes()).ok()?)?;
         (crc32fast::hash(body) == self.body_checksum).then(|| &body[..self.payload_bytes as usize])
     }
 }
@@ -125,12 +127,12 @@ impl Draft {
     }
 
     /// The finished batch. The draft must be [reset](Self::reset) before it is used again.
-    pub fn finish(&mut self, kind: Kind, span: Span, site: Site) -> &[u8] {
+    pub fn finish(&mut self, format: Format, kind: Kind, span: Span, site: Site) -> &[u8] {
         let payload_bytes = (self.0.len() - HEADER_BYTES) as u64;
         self.0.resize(self.0.len().next_multiple_of(SECTOR_BYTES), 0);
         let (header, body) = self.0.split_at_mut(HEADER_BYTES);
         header[..8].copy_from_slice(&MAGIC);
-        header[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        header[8..12].copy_from_slice(&format.number().to_le_bytes());
         header[12..16].copy_from_slice(&(kind as u32).to_le_bytes());
         header[16..24].copy_from_slice(&span.start.get().to_le_bytes());
         header[24..32].copy_from_slice(&span.end.get().to_le_bytes());
@@ -148,7 +150,7 @@ impl Draft {
     }
 }
 
-/// The seal of a file whose contents end at `site` with the clock at `clock`.
-pub(crate) fn seal(clock: Timestamp, site: Site) -> Vec<u8> {
-    Draft::default().finish(Kind::Seal, Span { start: clock, end: clock }, site).to_vec()
+/// A batch with no payload, at which the clock stands at `clock`.
+pub(crate) fn marker(format: Format, kind: Kind, clock: Timestamp, site: Site) -> Vec<u8> {
+    Draft::default().finish(format, kind, Span { start: clock, end: clock }, site).to_vec()
 }

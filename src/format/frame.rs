@@ -2,19 +2,18 @@
 //!
 //! ```text
 //! frame  = ct  (ct - st)  update*  0
-//! update = table  change  key-length  key  payload-length  payload
+//! update = table  form  key-length  key  payload-length  payload
 //! ```
 //!
-//! Numbers are LEB128. A table's id is never 0, so the final 0 is the Commit record.
+//! Numbers are LEB128. A table's id is never 0, so the final 0 is the Commit record. The form is
+//! one byte, with two bits each for the change, the key's encoding and the payload's.
 
 use std::num::NonZeroU32;
 
 use super::TableId;
 use crate::Timestamp;
+use crate::codec::{Encoded, Encoding};
 use crate::timestamp::Stamps;
-
-/// The most that a frame of one update adds to its key and payload.
-pub(crate) const MAX_OVERHEAD_BYTES: usize = 48;
 
 /// What an update's payload is. None of these depends on what was collected when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +30,46 @@ pub(crate) enum Change {
 pub(crate) struct Update<'a> {
     pub table: TableId,
     pub change: Change,
-    pub key: &'a [u8],
-    pub payload: &'a [u8],
+    pub key: Encoded<'a>,
+    pub payload: Encoded<'a>,
+}
+
+impl<'a> Update<'a> {
+    pub fn deletion(table: TableId, key: Encoded<'a>) -> Self {
+        let payload = Encoded { encoding: Encoding::Common, bytes: &[] };
+        Self { table, change: Change::Absent, key, payload }
+    }
+
+    /// Format 1 deleted a key by its bytes of the day, and left any row that it had stored under
+    /// others. Such a deletion may hide more than the key that it names.
+    pub fn is_format_1_deletion(&self) -> bool {
+        self.change == Change::Absent && self.payload.encoding == Encoding::Compact
+    }
+
+    /// The update that `bytes` start with, which are left after it.
+    #[inline]
+    pub fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
+        let table = u32::try_from(take_number(bytes)?).ok().and_then(NonZeroU32::new);
+        let form = usize::from(*bytes.split_off_first().ok_or(Malformed)?);
+        let change = [Change::Absent, Change::State, Change::Effect].get(form & 3).copied();
+        // The top two bits are reserved, and make the second encoding one that does not exist.
+        let mut encoded = |bits: usize| {
+            let encoding = *Encoding::ALL.get(bits).ok_or(Malformed)?;
+            let length = usize::try_from(take_number(bytes)?).map_err(|_| Malformed)?;
+            Ok(Encoded { encoding, bytes: bytes.split_off(..length).ok_or(Malformed)? })
+        };
+        Ok(Self {
+            table: TableId(table.ok_or(Malformed)?),
+            change: change.ok_or(Malformed)?,
+            key: encoded(form >> 2 & 3)?,
+            payload: encoded(form >> 4)?,
+        })
+    }
+}
+
+#[inline]
+fn form(change: Change, key: Encoding, payload: Encoding) -> u8 {
+    change as u8 | (key as u8) << 2 | (payload as u8) << 4
 }
 
 #[inline]
@@ -42,44 +79,69 @@ pub(crate) fn push_begin(out: &mut Vec<u8>, stamps: Stamps) {
 }
 
 #[inline]
+pub(crate) fn take_begin(bytes: &mut &[u8]) -> Result<Stamps, Malformed> {
+    let ct = take_number(bytes)?;
+    let st = ct.checked_sub(take_number(bytes)?).ok_or(Malformed)?;
+    Ok(Stamps { st: Timestamp::new(st), ct: Timestamp::new(ct) })
+}
+
+#[inline]
 pub(crate) fn push_update(out: &mut Vec<u8>, update: Update<'_>) {
-    push_update_head(out, update.table, update.change);
-    for bytes in [update.key, update.payload] {
+    push_number(out, update.table.0.get().into());
+    out.push(form(update.change, update.key.encoding, update.payload.encoding));
+    for Encoded { bytes, .. } in [update.key, update.payload] {
         push_number(out, bytes.len() as u64);
         out.extend_from_slice(bytes);
     }
 }
 
-/// Starts an update, whose key and payload must follow by [`push_sized`].
+/// Pushes an update whose key and payload are encoded in place. It returns the payload's encoding
+/// and length.
 #[inline]
-pub(crate) fn push_update_head(out: &mut Vec<u8>, table: TableId, change: Change) {
+pub(crate) fn push_update_with<E>(
+    out: &mut Vec<u8>,
+    table: TableId,
+    change: Change,
+    key: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
+    payload: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
+) -> Result<(Encoding, usize), E> {
     push_number(out, table.0.get().into());
-    out.push(change as u8);
+    let form_offset = out.len();
+    out.push(0);
+    let (key_encoding, _) = push_sized(out, key)?;
+    let (encoding, length) = push_sized(out, payload)?;
+    out[form_offset] = form(change, key_encoding, encoding);
+    Ok((encoding, length))
 }
 
-/// Pushes what `encode` appends, after its length, which it returns. A short one is never copied.
+/// Pushes what `encode` appends, after its length. A short one is never copied.
 #[inline]
-pub(crate) fn push_sized<E>(
+fn push_sized<E>(
     out: &mut Vec<u8>,
-    encode: impl FnOnce(&mut Vec<u8>) -> Result<(), E>,
-) -> Result<usize, E> {
+    encode: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
+) -> Result<(Encoding, usize), E> {
     out.push(0);
     let start = out.len();
-    encode(out)?;
+    let encoding = encode(out)?;
     let length = out.len() - start;
     if length < 0x80 {
         out[start - 1] = length as u8;
     } else {
         widen_length(out, start);
     }
-    Ok(length)
+    Ok((encoding, length))
 }
 
 /// Replaces the byte before `start` with the length of what follows it.
 fn widen_length(out: &mut Vec<u8>, start: usize) {
-    let mut length = Vec::new();
-    push_number(&mut length, (out.len() - start) as u64);
-    out.splice(start - 1..start, length);
+    let end = out.len();
+    push_number(out, (end - start) as u64);
+    let mut length = [0; 10];
+    let length = &mut length[..out.len() - end];
+    length.copy_from_slice(&out[end..]);
+    out.copy_within(start..end, start - 1 + length.len());
+    out[start - 1..][..length.len()].copy_from_slice(length);
+    out.pop();
 }
 
 #[inline]
@@ -87,15 +149,8 @@ pub(crate) fn push_commit(out: &mut Vec<u8>) {
     out.push(0);
 }
 
-/// Pushes a frame that holds `update` alone.
-pub(crate) fn push_single(out: &mut Vec<u8>, stamps: Stamps, update: Update<'_>) {
-    push_begin(out, stamps);
-    push_update(out, update);
-    push_commit(out);
-}
-
 #[inline]
-fn push_number(out: &mut Vec<u8>, mut number: u64) {
+pub(crate) fn push_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;
@@ -103,13 +158,27 @@ fn push_number(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
+#[inline]
+pub(crate) fn take_number(bytes: &mut &[u8]) -> Result<u64, Malformed> {
+    let mut number = 0;
+    for shift in (0..u64::BITS).step_by(7) {
+        let &byte = bytes.split_off_first().ok_or(Malformed)?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(number);
+        }
+    }
+    Err(Malformed)
+}
+
 /// An update as it was found in a run of frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Record<'a> {
     pub stamps: Stamps,
     pub update: Update<'a>,
-    /// Where the payload starts, from the start of the run.
-    pub payload_offset: usize,
+    /// All of the update, which ends with its payload, and where that starts in the run.
+    pub bytes: &'a [u8],
+    pub offset: usize,
 }
 
 /// Bytes that are not a run of frames.
@@ -128,49 +197,29 @@ impl<'a> Records<'a> {
         Self { rest: frames, total_bytes: frames.len(), open_frame: None }
     }
 
+    #[inline]
     fn parse(&mut self) -> Result<Option<Record<'a>>, Malformed> {
         loop {
             let stamps = match self.open_frame.take() {
                 Some(stamps) => stamps,
                 None if self.rest.is_empty() => return Ok(None),
-                None => {
-                    let ct = self.number()?;
-                    let st = ct.checked_sub(self.number()?).ok_or(Malformed)?;
-                    Stamps { st: Timestamp::new(st), ct: Timestamp::new(ct) }
-                }
+                None => take_begin(&mut self.rest)?,
             };
-            let table = u32::try_from(self.number()?).map_err(|_| Malformed)?;
-            let Some(table) = NonZeroU32::new(table).map(TableId) else { continue };
-            let change = match self.number()? {
-                0 => Change::Absent,
-                1 => Change::State,
-                2 => Change::Effect,
-                _ => return Err(Malformed),
-            };
-            let update = Update { table, change, key: self.bytes()?, payload: self.bytes()? };
-            let payload_offset = self.total_bytes - self.rest.len() - update.payload.len();
-            self.open_frame = Some(stamps);
-            return Ok(Some(Record { stamps, update, payload_offset }));
-        }
-    }
-
-    #[inline]
-    fn number(&mut self) -> Result<u64, Malformed> {
-        let mut number = 0;
-        for shift in (0..u64::BITS).step_by(7) {
-            let &byte = self.rest.split_off_first().ok_or(Malformed)?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(number);
+            if let [0, rest @ ..] = self.rest {
+                self.rest = rest;
+                continue;
             }
+            let start = self.rest;
+            let update = Update::take(&mut self.rest)?;
+            self.open_frame = Some(stamps);
+            let bytes = &start[..start.len() - self.rest.len()];
+            return Ok(Some(Record {
+                stamps,
+                update,
+                bytes,
+                offset: self.total_bytes - start.len(),
+            }));
         }
-        Err(Malformed)
-    }
-
-    #[inline]
-    fn bytes(&mut self) -> Result<&'a [u8], Malformed> {
-        let length = usize::try_from(self.number()?).map_err(|_| Malformed)?;
-        self.rest.split_off(..length).ok_or(Malformed)
     }
 }
 

@@ -1,17 +1,29 @@
 //! The file that says which tables and which other files make up the database.
+//!
+//! It is replaced whole, except that a new table is appended to it. Replacing it for each would take
+//! quadratic time. Everything is there twice, so that one damaged sector cannot lose a table's name.
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Draft, Header, Kind, MAX_TIMESTAMP, Site};
-use super::{FileName, TableId, TableInfo, codec};
+use super::batch::{Draft, Header, Kind, MAX_TIMESTAMP, SECTOR_BYTES, Site};
+use super::{FileName, Format, TableId, TableInfo};
+use crate::codec::{self, Dialect, Encoded, Encoding};
 use crate::timestamp::Span;
 use crate::{Retention, Timestamp};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Manifest {
+    /// It is in the batches' headers.
+    #[serde(skip)]
+    pub format: Format,
+    /// Whether the last tables were appended to the file.
+    #[serde(skip)]
+    pub has_appendix: bool,
     /// Random, and mixed into the checksums of the other files.
     pub salt: u64,
     #[serde(with = "StoredRetention")]
@@ -25,16 +37,24 @@ pub(crate) struct Manifest {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct SegmentInfo {
     pub start: Timestamp,
     /// When the clock stood at `start`, which lets a timed retention outlast restarts.
     pub started_unix_seconds: u64,
+    /// Whether it must begin with a batch of [`Kind::Start`]. Those of format 1 do not.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_header: bool,
 }
 
 impl SegmentInfo {
     pub fn starting_now(start: Timestamp) -> Self {
         // Rounded up, so that history never looks older than it is.
-        Self { start, started_unix_seconds: unix_time().as_secs() + 1 }
+        Self { start, started_unix_seconds: unix_time().as_secs() + 1, has_header: true }
+    }
+
+    pub fn format(&self) -> Format {
+        if self.has_header { Format::Two } else { Format::One }
     }
 
     pub fn age(&self) -> Duration {
@@ -60,6 +80,8 @@ impl Manifest {
     pub fn empty(salt: u64, retention: Retention) -> Self {
         let (tables, segments) = (Vec::new(), Vec::new());
         Self {
+            format: Format::LATEST,
+            has_appendix: false,
             salt,
             retention,
             tables,
@@ -85,29 +107,42 @@ impl Manifest {
         self.checkpoint.unwrap_or_default()
     }
 
-    /// The whole file: the same batch twice, so that one damaged sector cannot lose the table names.
+    /// The whole file.
     pub fn encode(&self) -> Vec<u8> {
-        let mut payload = Vec::new();
-        codec::encode(&mut payload, self, None).expect("a manifest is shallow plain data");
-        let mut file = Vec::new();
-        for _ in 0..2 {
-            let mut draft = Draft::default();
-            draft.push(&payload);
-            let span = Span { start: Timestamp::ZERO, end: Timestamp::ZERO };
-            file.extend_from_slice(draft.finish(Kind::Data, span, site(file.len())));
-        }
-        file
+        twice(self, self.format, Kind::Data, site(0, 0))
+    }
+
+    /// What adds `table` to a file of this manifest that ends at `offset`.
+    pub fn encode_appended(&self, table: &TableInfo, offset: u64) -> Vec<u8> {
+        twice(table, Format::Two, Kind::Table, Site { offset, ..site(self.salt, 0) })
     }
 
     /// Both copies, each either whole or the offset at which it is damaged.
     pub fn decode(file: &[u8]) -> [Result<Self, u64>; 2] {
-        [0, file.len() / 2].map(|offset| Self::decode_copy(file, offset).ok_or(offset as u64))
+        let has_header =
+            |offset: &usize| Header::decode(&file[*offset..], site(0, *offset)).is_some();
+        let second = match Header::decode(file, site(0, 0)) {
+            Some(first) => first.batch_bytes().min(file.len() as u64) as usize,
+            None => {
+                (0..file.len()).step_by(SECTOR_BYTES).find(has_header).unwrap_or(file.len() / 2)
+            }
+        };
+        [0, second].map(|offset| Self::decode_copy(file, offset))
     }
 
-    fn decode_copy(file: &[u8], offset: usize) -> Option<Self> {
-        let batch = &file[offset..];
-        let payload = Header::decode(batch, site(offset))?.payload(batch)?;
-        codec::decode(payload).ok().filter(Self::is_consistent)
+    fn decode_copy(file: &[u8], offset: usize) -> Result<Self, u64> {
+        let found = read::<Self>(file, Kind::Data, site(0, offset));
+        let (header, mut manifest) = found.ok_or(offset as u64)?;
+        manifest.format = header.format;
+        // Whatever else is there was torn by a crash, or is damage to one of a table's two copies.
+        for offset in (offset..file.len()).step_by(SECTOR_BYTES) {
+            let found = read::<TableInfo>(file, Kind::Table, site(manifest.salt, offset));
+            if let Some((_, table)) = found.filter(|(_, it)| manifest.tables.last() != Some(it)) {
+                manifest.tables.push(table);
+                manifest.has_appendix = true;
+            }
+        }
+        if manifest.is_consistent() { Ok(manifest) } else { Err(offset as u64) }
     }
 
     fn is_consistent(&self) -> bool {
@@ -130,6 +165,29 @@ impl Manifest {
     }
 }
 
-fn site(offset: usize) -> Site {
-    Site { salt: 0, file: FileName::Manifest, offset: offset as u64 }
+fn site(salt: u64, offset: usize) -> Site {
+    Site { salt, file: FileName::Manifest, offset: offset as u64 }
+}
+
+/// Two batches that each hold `contents`, the first at `start`.
+fn twice(contents: &impl Serialize, format: Format, kind: Kind, start: Site) -> Vec<u8> {
+    let mut payload = Vec::new();
+    codec::encode_unchecked(&mut payload, contents, Dialect::Exact)
+        .expect("a manifest is shallow plain data");
+    let mut batches = Vec::new();
+    for _ in 0..2 {
+        let mut draft = Draft::default();
+        draft.push(&payload);
+        let span = Span { start: Timestamp::ZERO, end: Timestamp::ZERO };
+        let site = Site { offset: start.offset + batches.len() as u64, ..start };
+        batches.extend_from_slice(draft.finish(format, kind, span, site));
+    }
+    batches
+}
+
+fn read<T: DeserializeOwned>(file: &[u8], kind: Kind, site: Site) -> Option<(Header, T)> {
+    let batch = &file[site.offset as usize..];
+    let header = Header::decode(batch, site).filter(|header| header.kind == kind)?;
+    let payload = Encoded { encoding: Encoding::Common, bytes: header.payload(batch)? };
+    Some((header, codec::decode(payload).ok()?))
 }

@@ -5,7 +5,8 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Limit, Timestamp};
+use crate::codec::Failure;
+use crate::{CodecError, Error, Limit, Timestamp};
 
 /// A table's number in its database, counted from 1. It is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -21,6 +22,7 @@ impl TableId {
 
 /// What a database knows of a table without the user's Rust types.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct TableInfo {
     pub id: TableId,
     pub name: String,
@@ -31,6 +33,27 @@ impl TableInfo {
     #[cold]
     pub fn too_large(&self, limit: Limit) -> Error {
         Error::TooLarge { table: self.name.clone(), limit }
+    }
+
+    #[cold]
+    pub fn cannot_encode(&self, failure: Failure) -> Error {
+        match failure.limit() {
+            Some(limit) => self.too_large(limit),
+            None => Error::Encode { table: self.name.clone(), cause: CodecError::new(failure) },
+        }
+    }
+}
+
+/// A place in a database's files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Position {
+    pub file: FileName,
+    pub offset: u64,
+}
+
+impl Position {
+    pub fn plus(self, bytes: usize) -> Self {
+        Self { offset: self.offset + bytes as u64, ..self }
     }
 }
 

@@ -11,10 +11,11 @@ use super::data_types::Fuzzed;
 use super::formats::{batch_of, forged_manifest, manifest_of};
 use super::input::Input;
 use super::sample::{Sample, encoded};
-use crate::format::batch::{self, Site};
+use crate::codec::{Encoded, Encoding};
+use crate::format::batch::{self, Kind, Site};
 use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::SegmentInfo;
-use crate::format::{FileName, TableId};
+use crate::format::{FileName, Format, TableId};
 use crate::timestamp::{Span, Stamps};
 use crate::types::{Counter, DataType, MultiValue, Set};
 use crate::{Database, Error, Result, StoreKind, Timestamp};
@@ -48,31 +49,40 @@ pub(super) fn check_opening(input: &mut Input<'_>, scratch: &Path) -> Verdict {
 fn generate(input: &mut Input<'_>) -> Files {
     let mut manifest = manifest_of(input, &DATA_TYPES);
     let site = |file, offset: usize| Site { salt: manifest.salt, file, offset: offset as u64 };
-    let mut files = Vec::new();
+    let (mut files, format) = (Vec::new(), input.pick([Format::One, Format::Two]));
     let mut clock = Timestamp::ZERO;
     if input.one_in(2) {
         let at = Timestamp::new(input.number());
         let (file, span) = (FileName::Checkpoint(at), Span { start: Timestamp::ZERO, end: at });
         let mut bytes = Vec::new();
         for _ in 0..input.below(2) {
-            bytes.extend(batch_of(&frames(input, span), span, site(file, bytes.len())));
+            bytes.extend(batch_of(&frames(input, span, format), span, site(file, bytes.len())));
         }
-        bytes.extend(batch::seal(input.pick([at, Timestamp::ZERO]), site(file, bytes.len())));
+        bytes.extend(batch::marker(
+            Format::LATEST,
+            Kind::Seal,
+            input.pick([at, Timestamp::ZERO]),
+            site(file, bytes.len()),
+        ));
         files.push((file, bytes));
         manifest.checkpoint = Some(at);
         clock = at.back(input.below(2).into());
     }
     for _ in 0..=input.below(2) {
         let (file, mut bytes) = (FileName::Segment(clock), Vec::new());
-        manifest.segments.push(SegmentInfo { start: clock, started_unix_seconds: input.number() });
+        let (started_unix_seconds, has_header) = (input.number(), input.one_in(2));
+        manifest.segments.push(SegmentInfo { start: clock, started_unix_seconds, has_header });
+        if has_header {
+            bytes = batch::marker(Format::LATEST, Kind::Start, clock, site(file, 0));
+        }
         for _ in 0..input.below(4) {
             let end = Timestamp::new(clock.get().saturating_add(input.below(4).into())).next();
             let span = Span { start: clock, end };
-            bytes.extend(batch_of(&frames(input, span), span, site(file, bytes.len())));
+            bytes.extend(batch_of(&frames(input, span, format), span, site(file, bytes.len())));
             clock = end;
         }
         if input.one_in(2) {
-            bytes.extend(batch::seal(clock, site(file, bytes.len())));
+            bytes.extend(batch::marker(Format::LATEST, Kind::Seal, clock, site(file, bytes.len())));
         }
         files.push((file, bytes));
     }
@@ -84,8 +94,9 @@ fn generate(input: &mut Input<'_>) -> Files {
     files.into_iter().map(mangled).collect()
 }
 
-/// Commits in `span`, in order. Unlike real ones they may share a timestamp or repeat a key.
-fn frames(input: &mut Input<'_>, span: Span) -> Vec<u8> {
+/// Commits in `span`, in order. Unlike real ones they may share a timestamp or repeat a key. Only
+/// format 1 stores one key under several bytes, and leaves the old ones there.
+fn frames(input: &mut Input<'_>, span: Span, format: Format) -> Vec<u8> {
     let mut commits = input.several(4, |input| span.end.back(1 + u64::from(input.below(4))));
     commits.sort_unstable();
     let mut bytes = Vec::new();
@@ -96,7 +107,18 @@ fn frames(input: &mut Input<'_>, span: Span) -> Vec<u8> {
             let changes = [change::<Counter>, change::<Set<u8>>, change::<MultiValue<Sample>>];
             let (change, payload) = changes[table](input);
             let key = encoded(&input.below(3));
-            let [key, payload] = &[key, payload].map(|bytes| input.mangle_one_in(ODDS, bytes));
+            let (mangled_key, payload) =
+                (input.mangle_one_in(ODDS, key.clone()), input.mangle_one_in(ODDS, payload));
+            let (key, payload_encoding) = match format {
+                Format::One => (
+                    Encoded { encoding: input.pick(Encoding::ALL), bytes: &mangled_key },
+                    Encoding::Compact,
+                ),
+                Format::Two => {
+                    (Encoded { encoding: Encoding::Common, bytes: &key }, input.pick(Encoding::ALL))
+                }
+            };
+            let payload = Encoded { encoding: payload_encoding, bytes: &payload };
             let update = Update { table: TableId::nth(table), change, key, payload };
             frame::push_update(&mut bytes, update);
         }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use super::Verdict;
 use super::input::Input;
 use super::sample::encoded;
+use crate::codec::{Encoded, Encoding};
 use crate::format::batch::{Draft, HEADER_BYTES, Header, Kind, Site};
 use crate::format::frame::{self, Change, Record, Records, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
-use crate::format::{FileName, TableId, TableInfo};
+use crate::format::{FileName, Format, TableId, TableInfo};
 use crate::timestamp::Span;
 use crate::{Retention, Timestamp};
 
@@ -16,7 +17,7 @@ use crate::{Retention, Timestamp};
 pub(super) fn batch_of(payload: &[u8], span: Span, site: Site) -> Vec<u8> {
     let mut draft = Draft::default();
     draft.push(payload);
-    draft.finish(Kind::Data, span, site).to_vec()
+    draft.finish(Format::LATEST, Kind::Data, span, site).to_vec()
 }
 
 fn read_batch(bytes: &[u8], site: Site) -> Option<(Span, &[u8])> {
@@ -58,16 +59,16 @@ pub(super) fn check_frames(input: &mut Input<'_>) -> Verdict {
             let update = Update {
                 table: TableId::nth(input.number() as usize),
                 change: input.pick([Change::Absent, Change::State, Change::Effect]),
-                key: input.bytes(8),
-                payload: input.bytes(200),
+                key: Encoded { encoding: input.pick(Encoding::ALL), bytes: input.bytes(8) },
+                payload: Encoded { encoding: input.pick(Encoding::ALL), bytes: input.bytes(200) },
             };
+            written.push((stamps, update, bytes.len()));
             frame::push_update(&mut bytes, update);
-            let payload_offset = bytes.len() - update.payload.len();
-            written.push(Ok(Record { stamps, update, payload_offset }));
         }
         frame::push_commit(&mut bytes);
     }
-    assert_eq!(Records::new(&bytes).collect::<Vec<_>>(), written);
+    let parts = |Record { stamps, update, offset, .. }| (stamps, update, offset);
+    assert_eq!(Records::new(&bytes).map(|it| it.map(parts)).collect::<Result<_, _>>(), Ok(written));
 
     let bytes = input.mangle(bytes);
     let read: Vec<_> = Records::new(&bytes).take(bytes.len() + 1).collect();
@@ -75,7 +76,8 @@ pub(super) fn check_frames(input: &mut Input<'_>) -> Verdict {
     assert!(read.iter().rev().skip(1).all(Result::is_ok), "a record followed an error");
     for record in read.iter().flatten() {
         assert!(record.stamps.st <= record.stamps.ct);
-        assert!(bytes[record.payload_offset..].starts_with(record.update.payload));
+        assert!(bytes[record.offset..].starts_with(record.bytes));
+        assert!(record.bytes.ends_with(record.update.payload.bytes));
     }
     read.iter().all(Result::is_ok).into()
 }
@@ -118,7 +120,11 @@ pub(super) fn check_manifest(input: &mut Input<'_>) -> Verdict {
     starts.sort_unstable();
     starts.dedup();
     manifest.checkpoint = starts.first().map(|first| first.next());
-    let segment = |start| SegmentInfo { start, started_unix_seconds: input.number() };
+    let segment = |start| SegmentInfo {
+        start,
+        started_unix_seconds: input.number(),
+        has_header: input.one_in(2),
+    };
     manifest.segments = starts.into_iter().map(segment).collect();
     let file = manifest.encode();
     assert_eq!(Manifest::decode(&file), [Ok(manifest.clone()), Ok(manifest.clone())]);
@@ -126,10 +132,28 @@ pub(super) fn check_manifest(input: &mut Input<'_>) -> Verdict {
     for copy in Manifest::decode(&input.mangle(file)).into_iter().flatten() {
         assert_eq!(copy, manifest, "a changed manifest went unnoticed");
     }
+    check_appended_table(input, &manifest);
     let [forged, _] = Manifest::decode(&forged_manifest(input, &manifest));
     if let Ok(accepted) = &forged {
         assert_eq!(Manifest::decode(&accepted.encode())[0], forged);
         assert!(accepted.segments.iter().all(|it| accepted.names(FileName::Segment(it.start))));
     }
     forged.is_ok().into()
+}
+
+/// However the appended bytes are mangled, the table is there whole or not at all.
+fn check_appended_table(input: &mut Input<'_>, manifest: &Manifest) {
+    let id = TableId::nth(manifest.tables.len());
+    let table = TableInfo { id, name: "appended".into(), data_type: input.text() };
+    let file = manifest.encode();
+    let appended = manifest.encode_appended(&table, file.len() as u64);
+    let mut longer = Manifest { has_appendix: true, ..manifest.clone() };
+    longer.tables.push(table);
+    assert_eq!(
+        Manifest::decode(&[&file[..], &appended].concat()),
+        [Ok(longer.clone()), Ok(longer.clone())]
+    );
+    for copy in Manifest::decode(&[file, input.mangle(appended)].concat()) {
+        assert!(copy.as_ref() == Ok(manifest) || copy.as_ref() == Ok(&longer));
+    }
 }

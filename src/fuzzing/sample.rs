@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use serde::de::IgnoredAny;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::Verdict;
 use super::input::Input;
 use crate::Limit;
-use crate::format::codec::{self, EncodeFailure};
+use crate::codec::{self, Dialect, Encoded, Encoding, Failure};
 use crate::types::Payload;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -51,25 +51,32 @@ impl Sample {
 
 pub(super) fn encoded(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = Vec::new();
-    codec::encode(&mut bytes, value, None).expect("plain data encodes");
+    codec::encode_unchecked(&mut bytes, value, Dialect::Exact).expect("plain data encodes");
     bytes
 }
 
-/// Decodes `bytes`. If that succeeds, what it gives must itself survive storing.
+/// What format 1's decoder makes of `bytes`, and then what today's does.
+pub(super) fn decode_both<T: DeserializeOwned>(bytes: &[u8]) -> [Result<T, Failure>; 2] {
+    [Encoding::Compact, Encoding::Readable]
+        .map(|encoding| codec::decode(Encoded { encoding, bytes }))
+}
+
+/// Decodes `bytes`. Whatever either decoder gives must itself survive storing.
 pub(super) fn decoded<T: Payload>(bytes: &[u8]) -> Option<T> {
-    let value = codec::decode(bytes).ok()?;
-    assert_round_trip(&value);
-    Some(value)
+    let [compact, readable] = decode_both(bytes).map(Result::ok);
+    compact.iter().chain(&readable).for_each(assert_round_trip);
+    readable
 }
 
 pub(super) fn assert_round_trip<T: Payload>(value: &T) {
     let mut stored = Vec::new();
     match codec::encode(&mut stored, value, Some(Limit::ValueBytes)) {
-        Ok(()) => {
-            let read_back: T = codec::decode(&stored).expect("what a commit accepts decodes");
+        Ok(encoding) => {
+            let read_back: T = codec::decode(Encoded { encoding, bytes: &stored })
+                .expect("what a commit accepts decodes");
             assert_eq!(encoded(&read_back), stored);
         }
-        Err(failure) => assert!(matches!(failure, EncodeFailure::Over(Limit::Nesting))),
+        Err(failure) => assert_eq!(failure.limit(), Some(Limit::Nesting)),
     }
 }
 
@@ -83,6 +90,6 @@ pub(super) fn check_codec(input: &mut Input<'_>) -> Verdict {
     decoded::<(u64, Vec<u8>)>(&bytes);
     decoded::<Vec<Option<f64>>>(&bytes);
     // This is how a field that a struct no longer has is skipped. Either answer will do.
-    let _ = codec::decode::<IgnoredAny>(&bytes);
+    let _ = decode_both::<IgnoredAny>(&bytes);
     decoded::<Sample>(&bytes).is_some().into()
 }

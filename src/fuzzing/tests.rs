@@ -5,10 +5,10 @@ use std::panic::{self, AssertUnwindSafe};
 use serde::de::IgnoredAny;
 
 use super::input::Input;
-use super::sample::{Sample, encoded};
+use super::sample::{Sample, decode_both, encoded};
 use super::{Verdict, data_types, directory, formats, sample};
 use crate::Limit;
-use crate::format::codec;
+use crate::codec;
 
 const INPUT_BYTES: usize = 2048;
 
@@ -70,7 +70,7 @@ fn nesting_is_stored_up_to_the_limit_and_refused_beyond_it() {
     let store = |value: &Sample| codec::encode(&mut Vec::new(), value, Some(Limit::ValueBytes));
     let deepest = Sample::Unit.wrapped(max);
     assert!(store(&deepest).is_ok());
-    assert_eq!(codec::decode(&encoded(&deepest)), Ok(deepest));
+    assert!(decode_both::<Sample>(&encoded(&deepest)).into_iter().all(|it| it.unwrap() == deepest));
     assert!(store(&Sample::Unit.wrapped(max + 1)).is_err());
 }
 
@@ -79,15 +79,21 @@ fn a_million_levels_of_nesting_are_refused_without_exhausting_the_stack() {
     let nested = |level: &[u8]| [level.repeat(1_000_000), encoded(&Sample::Unit)].concat();
     for level in [&b"\xa1\x67Wrapped"[..], b"\xa1\x64List\x81", b"\x81", b"\x9f", b"\x7f"] {
         let bytes = nested(level);
-        assert!(codec::decode::<Sample>(&bytes).is_err());
-        assert!(codec::decode::<IgnoredAny>(&bytes).is_err());
+        assert!(decode_both::<Sample>(&bytes).iter().all(Result::is_err));
+        assert!(decode_both::<serde_json::Value>(&bytes).iter().all(Result::is_err));
+        // Today's decoder passes over what it ignores without recursion.
+        let [compact, _] = decode_both::<IgnoredAny>(&bytes);
+        assert!(compact.is_err());
     }
 }
 
 #[test]
-fn a_million_tags_are_skipped_without_exhausting_the_stack() {
+fn a_million_tags_do_not_exhaust_the_stack() {
     let bytes = [vec![0xc1; 1_000_000], encoded(&Sample::Unit)].concat();
-    assert_eq!(codec::decode(&bytes), Ok(Sample::Unit));
+    let [compact, readable] = decode_both::<Sample>(&bytes);
+    assert_eq!((compact.ok(), readable.ok()), (Some(Sample::Unit), None));
+    let somes = [b"\xd9\xa5\xa5".repeat(1_000_000), encoded(&())].concat();
+    assert!(decode_both::<serde_json::Value>(&somes).iter().all(Result::is_err));
 }
 
 /// Reserving any of these lengths would abort the process.
@@ -96,7 +102,7 @@ fn a_claimed_length_reserves_no_memory_to_match() {
     for (variant, head) in [(&b"\x64Text"[..], 0x7b), (b"\x64List", 0x9b), (b"\x63Map", 0xbb)] {
         for length in [1 << 50, u64::MAX] {
             let bytes = [b"\xa1", variant, &[head], &length.to_be_bytes()].concat();
-            assert!(codec::decode::<Sample>(&bytes).is_err());
+            assert!(decode_both::<Sample>(&bytes).iter().all(Result::is_err));
         }
     }
 }

@@ -46,6 +46,7 @@ struct Appender<'a> {
     commits: u64,
     /// When the draft must be written at the latest.
     deadline: Option<Instant>,
+    is_segment_overdue: bool,
 }
 
 impl<'a> Appender<'a> {
@@ -61,6 +62,7 @@ impl<'a> Appender<'a> {
             charged_bytes: 0,
             commits: 0,
             deadline: None,
+            is_segment_overdue: false,
         }
     }
 
@@ -149,9 +151,22 @@ impl<'a> Appender<'a> {
         journal.backlog.free(mem::take(&mut self.charged_bytes));
         journal.frontier_waiters.wake_up_to(self.frontier.get());
         if is_segment_full {
-            journal.rotate()?;
-            journal.rotated.ring();
+            self.finish_segment()?;
         }
+        Ok(())
+    }
+
+    /// If no new segment can be started, as when descriptors have run out, this one goes on, and the
+    /// next batch tries again.
+    fn finish_segment(&mut self) -> Result<()> {
+        let outcome = self.journal.rotate();
+        self.journal.check_health()?;
+        match &outcome {
+            Ok(()) => self.journal.rotated.ring(),
+            Err(_) if self.is_segment_overdue => {}
+            Err(cause) => tracing::warn!(%cause, "cannot start a new segment yet"),
+        }
+        self.is_segment_overdue = outcome.is_err();
         Ok(())
     }
 }

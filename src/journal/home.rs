@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::directory::Position;
+use crate::format::Position;
 use crate::sync::Mutex;
 
 /// A frame's bytes until the appender has written them, and then their position.

@@ -21,11 +21,11 @@ mod segment;
 
 use std::time::Duration;
 
-pub(crate) use frame_writer::FrameWriter;
+pub(crate) use frame_writer::{FrameWriter, Restate};
 pub(crate) use home::Home;
 pub(crate) use room::Room;
 
-use crate::directory::{End, Files};
+use crate::directory::{End, Files, Unpublished};
 use crate::sync::{
     Arc, AtomicU64, Bell, CachePadded, Mutex, Ordering, SegQueue, Tally, Waiters, block_on,
 };
@@ -148,7 +148,24 @@ impl Journal {
 
     /// Starts a new segment, so that a checkpoint can make all the others needless.
     pub fn rotate(&self) -> Result<()> {
-        self.with_writer(SegmentWriter::rotate)
+        self.with_writer(|writer| match writer.rotate() {
+            Err(Unpublished::InDoubt(cause)) => Err(cause),
+            harmless => Ok(harmless),
+        })?
+        .map_err(Error::from)
+    }
+
+    /// Fails the journal if its directory has been removed or replaced.
+    pub fn check_files(&self) {
+        // Again under the writer's lock, where the last segment cannot be replaced by a newer one.
+        if segment::check_files(&self.files).is_err() {
+            let _ = self.with_writer(|_| segment::check_files(&self.files));
+        }
+    }
+
+    /// Refuses all writes, for this reason.
+    pub fn halt(&self, cause: Error) {
+        let _ = self.with_writer::<()>(|_| Err(cause));
     }
 
     /// Where the durable part of the journal ends.

@@ -1,9 +1,9 @@
 //! Appends batches to the last segment, and starts new ones.
 
-use crate::directory::{End, Files, NamedFile, Position};
+use crate::directory::{End, Files, NamedFile, Unpublished};
 use crate::disk::Mode;
-use crate::format::FileName;
 use crate::format::batch::{self, Draft, Kind, Site};
+use crate::format::{FileName, Format, Position};
 use crate::sync::Arc;
 use crate::timestamp::Span;
 use crate::{Result, Timestamp};
@@ -38,8 +38,11 @@ impl SegmentWriter {
 
     /// Writes and syncs a batch that takes the clock to `clock`, over the seal if there is one.
     pub fn append(&mut self, draft: &mut Draft, clock: Timestamp) -> Result<Position> {
-        let site = self.site();
-        let batch = draft.finish(Kind::Data, Span { start: self.end.clock, end: clock }, site);
+        if self.end.format != Format::LATEST {
+            self.start_segment()?;
+        }
+        let (site, span) = (self.site(), Span { start: self.end.clock, end: clock });
+        let batch = draft.finish(Format::LATEST, Kind::Data, span, site);
         let batch_end = site.offset + batch.len() as u64;
         self.file.write_at(site.offset, batch)?;
         if batch_end > self.file_bytes {
@@ -51,6 +54,8 @@ impl SegmentWriter {
             }
         }
         self.file.sync()?;
+        // Or it would be acknowledged although its directory has been removed.
+        self.files.dir.check_lock()?;
         self.end = End { offset: batch_end, clock, ..self.end };
         self.needs_seal = true;
         self.files.note_end(self.end);
@@ -58,27 +63,31 @@ impl SegmentWriter {
     }
 
     pub fn is_full(&self) -> bool {
-        self.end.offset >= self.segment_bytes
+        self.end.data_bytes() >= self.segment_bytes
     }
 
-    /// Starts a new segment, unless this one is empty.
-    pub fn rotate(&mut self) -> Result<()> {
-        if self.end.clock > self.end.segment {
-            self.files.add_segment(self.end.clock)?;
-            let end = End::of_empty_segment(self.end.clock);
-            *self = Self::open(Arc::clone(&self.files), end, self.segment_bytes)?;
-        }
+    /// Starts a new segment, unless this one is empty. If that has changed nothing, this one can go on.
+    pub fn rotate(&mut self) -> Result<(), Unpublished> {
+        if self.end.clock > self.end.segment { self.start_segment() } else { Ok(()) }
+    }
+
+    fn start_segment(&mut self) -> Result<(), Unpublished> {
+        self.file = self.files.add_segment(self.end.clock)?;
+        self.end = End::of_new_segment(self.end.clock);
+        (self.file_bytes, self.needs_seal) = (self.end.offset, false);
         Ok(())
     }
 
     /// Records how far the journal is synced, so that no damage to it is taken for a torn tail. The
     /// seal spares the next opening a repair, and needs no sync: losing it costs only that repair.
     pub fn seal(&mut self) -> Result<()> {
+        check_files(&self.files)?;
+        let End { format, offset, clock, .. } = self.end;
         if self.needs_seal {
-            self.file.write_at(self.end.offset, &batch::seal(self.end.clock, self.site()))?;
+            self.file.write_at(offset, &batch::marker(format, Kind::Seal, clock, self.site()))?;
         }
-        if self.files.manifest().durable_through < self.end.clock {
-            self.files.amend(|manifest| manifest.durable_through = self.end.clock)?;
+        if self.files.read_manifest(|it| it.durable_through < clock || it.has_appendix) {
+            self.files.amend(|manifest| manifest.durable_through = clock)?;
         }
         Ok(())
     }
@@ -87,4 +96,10 @@ impl SegmentWriter {
         let file = FileName::Segment(self.end.segment);
         Site { salt: self.files.salt, file, offset: self.end.offset }
     }
+}
+
+/// Fails if someone has removed a file without which no later commit could be found again.
+pub(super) fn check_files(files: &Files) -> Result<()> {
+    let needed = [FileName::Lock, FileName::Manifest, FileName::Segment(files.last_segment())];
+    needed.into_iter().try_for_each(|name| files.dir.check_present(name))
 }

@@ -93,6 +93,21 @@ impl<K: Key, S: Slot> Index<K, S> {
         read(shard.find(hash, |stored, _| stored.borrow() == key))
     }
 
+    /// Gives `read` the equal key that the table holds.
+    #[cold]
+    pub fn read_key<Q: Eq + ?Sized, R>(
+        &self,
+        hash: KeyHash,
+        key: &Q,
+        read: impl FnOnce(Option<&K>) -> R,
+    ) -> R
+    where
+        K: Borrow<Q>,
+    {
+        let mut shard = self.shards.write(self.shards.shard_of(hash));
+        read(shard.find_entry(hash, |held, _| held.borrow() == key).map(|(held, _)| held))
+    }
+
     /// A guard that holds nothing yet.
     #[inline]
     pub fn latches(&self) -> Latches<'_, K, S> {

@@ -1,139 +1,129 @@
 //! Decodes a table's recovered records into its store, in parallel.
+//!
+//! Each wave of chunks is decoded by all threads. Then each inserts into shards of its own, which
+//! keeps every key's updates in order.
 
-use super::stored::Chunk;
+use super::spellings::{Sighting, Spellings};
+use super::stored::{CHUNK_BYTES, Chunk, Source};
 use super::{Restored, Store, StoredRecords};
-use crate::format::{TableInfo, codec};
+use crate::format::frame::Change;
+use crate::format::{Row, TableInfo};
 use crate::stats::Growth;
 use crate::sync::{ShardId, Workers, core_count};
 use crate::types::DataType;
-use crate::{Key, Result};
+use crate::{Key, Result, Timestamp};
 
 /// Chunks decoded by each thread before they are inserted, which bounds the memory in between.
-const CHUNKS_PER_THREAD: usize = 8;
+const CHUNKS_PER_THREAD: usize = 4;
 const MAX_GUESSED_KEYS: usize = 1 << 18;
 const MAX_THREADS: usize = 16;
 
-impl StoredRecords {
-    /// Decodes the records into an empty `store`, and says what it then holds.
-    pub fn load<K: Key, D: DataType, S: Store<K, D>>(
-        &self,
-        table: &TableInfo,
-        store: &S,
-    ) -> Result<Growth> {
-        let shards = &store.index().shards;
-        let threads = core_count().min(MAX_THREADS).min(self.chunks.len()).max(1);
-        let load = Load { stored: self, table, workers: Workers::new(threads), threads };
-        // The journal's records may all be new keys, or all one key. Room that is never used costs little.
-        let expected_keys = self.count.min(3 * self.checkpointed + MAX_GUESSED_KEYS);
-        let keys_per_shard = expected_keys / ShardId::all().len();
-        if keys_per_shard > 0 {
-            load.workers
-                .map(ShardId::all().collect(), |shard| shards.write(shard).reserve(keys_per_shard));
-        }
-        let is_unordered =
-            |chunk: &Chunk| matches!(chunk, Chunk::Checkpoint(_)) && !self.is_checkpoint_ordered;
-        let (unordered, ordered) = self.chunks.split_at(self.chunks.partition_point(is_unordered));
-        let growth = [load.in_any_order(store, unordered)?, load.in_order(store, ordered)?]
-            .into_iter()
-            .sum();
-        load.workers.map(ShardId::all().collect(), |shard| shards.write(shard).shrink_to_fit());
-        Ok(growth)
-    }
+/// What a table has learnt from its records, besides their contents.
+pub(crate) struct Loaded<K> {
+    pub growth: Growth,
+    pub spellings: Spellings<K>,
 }
 
-struct Load<'a> {
-    stored: &'a StoredRecords,
-    table: &'a TableInfo,
-    workers: Workers,
-    threads: usize,
-}
-
-/// One thread's share of an ordered load.
+/// One thread's share of a load.
 // Aligned, or the threads would pass one cache line back and forth for every record.
 #[repr(align(128))]
-struct Share<T> {
+struct Share<K, R> {
     thread: usize,
-    pending: Vec<Vec<T>>,
+    pending: Vec<Decoded<K, R>>,
     restored: u32,
-    growth: Growth,
+    loaded: Loaded<K>,
 }
 
-impl Load<'_> {
-    fn decode<K: Key, D: DataType, S: Store<K, D>>(
+type Decoded<K, R> = Vec<(Restored<K, R>, Sighting)>;
+
+impl StoredRecords {
+    /// Decodes the records into an empty `store`, in a run whose clock began at `opened_at`.
+    pub fn load<K: Key, D: DataType, S: Store<K, D>>(
         &self,
+        source: Source<'_>,
+        table: &TableInfo,
         store: &S,
-        chunk: &Chunk,
-        mut take: impl FnMut(ShardId, Restored<K, S::Recovered>) -> Result<()>,
-    ) -> Result<()> {
+        opened_at: Timestamp,
+    ) -> Result<Loaded<K>> {
         let shards = &store.index().shards;
-        self.stored.visit(self.table, chunk, &mut |stamps, update| {
-            let key: K = codec::decode_key(self.table, update.key)?;
-            let (hash, update) = (shards.hash(&key), store.decode(update)?);
-            take(shards.shard_of(hash), Restored { hash, key, stamps, position: 0, update })
-        })
-    }
+        let bytes: usize = self.chunks.iter().map(|chunk| chunk.bytes).sum();
+        let threads = core_count().min(MAX_THREADS).min(bytes.div_ceil(CHUNK_BYTES)).max(1);
+        let workers = Workers::new(threads);
+        // Retained history may be all new keys, or all one key. Room that is never used costs little.
+        let expected_keys = self.count.min(self.settled + MAX_GUESSED_KEYS);
+        let keys_per_shard = expected_keys / ShardId::all().len();
+        if keys_per_shard > 0 {
+            workers
+                .map(ShardId::all().collect(), |shard| shards.write(shard).reserve(keys_per_shard));
+        }
 
-    /// Each thread inserts what it decodes. A checkpoint goes shard by shard, so they seldom meet.
-    fn in_any_order<K: Key, D: DataType>(
-        &self,
-        store: &impl Store<K, D>,
-        chunks: &[Chunk],
-    ) -> Result<Growth> {
-        let load = |chunk| {
-            let (mut growth, mut held) = (Growth::default(), None);
-            self.decode(store, chunk, |shard, restored| {
-                // One at a time, so that the threads cannot deadlock.
-                held.take_if(|(other, _)| *other != shard);
-                let (_, latch) =
-                    held.get_or_insert_with(|| (shard, store.index().shards.write(shard)));
-                store.restore(latch, restored, &mut growth)
-            })?;
-            Ok(growth)
-        };
-        self.workers.map(chunks.iter().collect(), load).into_iter().sum()
-    }
-
-    /// Each thread inserts into shards of its own, which keeps every key's updates in order.
-    fn in_order<K: Key, D: DataType>(
-        &self,
-        store: &impl Store<K, D>,
-        chunks: &[Chunk],
-    ) -> Result<Growth> {
-        let (shards, threads) = (&store.index().shards, self.threads);
-        let decode = |chunk| -> Result<Vec<Vec<_>>> {
-            let mut by_thread: Vec<Vec<_>> = (0..threads).map(|_| Vec::new()).collect();
-            self.decode(store, chunk, |shard, restored| {
-                by_thread[shard.index() % threads].push(restored);
-                Ok(())
-            })?;
-            Ok(by_thread)
-        };
-        let insert = |share: &mut Share<_>| {
-            // Held throughout, because a lock for each record would stop its cache misses overlapping.
-            let own = ShardId::all().skip(share.thread).step_by(threads);
-            let mut own: Vec<_> = own.map(|shard| shards.write(shard)).collect();
-            share.pending.drain(..).flatten().try_for_each(|restored: Restored<_, _>| {
-                share.restored = share.restored.wrapping_add(1);
-                let shard = &mut own[shards.shard_of(restored.hash).index() / threads];
-                store.restore(
-                    shard,
-                    Restored { position: share.restored, ..restored },
-                    &mut share.growth,
-                )
-            })
-        };
+        let nothing = || Loaded { growth: Growth::default(), spellings: Spellings::new(opened_at) };
         let new_share =
-            |thread| Share { thread, pending: Vec::new(), restored: 0, growth: Growth::default() };
+            |thread| Share { thread, pending: Vec::new(), restored: 0, loaded: nothing() };
         let mut shares: Vec<_> = (0..threads).map(new_share).collect();
-        for wave in chunks.chunks(threads * CHUNKS_PER_THREAD) {
-            for decoded in self.workers.map(wave.iter().collect(), decode) {
+        for wave in self.chunks.chunks(threads * CHUNKS_PER_THREAD) {
+            let decode = |chunk| decode(source, table, store, chunk, threads);
+            for decoded in workers.map(wave.iter().collect(), decode) {
                 shares.iter_mut().zip(decoded?).for_each(|(share, part)| share.pending.push(part));
             }
-            self.workers
-                .map(shares.iter_mut().collect(), insert)
-                .into_iter()
-                .collect::<Result<()>>()?;
+            let inserted =
+                workers.map(shares.iter_mut().collect(), |share| share.insert(store, threads));
+            inserted.into_iter().collect::<Result<()>>()?;
         }
-        Ok(shares.iter().map(|share| share.growth).sum())
+        workers.map(ShardId::all().collect(), |shard| shards.write(shard).shrink_to_fit());
+
+        let growth = shares.iter().map(|share| share.loaded.growth).sum();
+        let mut spellings = Spellings::new(opened_at);
+        shares.into_iter().for_each(|share| spellings.absorb(share.loaded.spellings));
+        Ok(Loaded { growth, spellings })
+    }
+}
+
+/// A chunk's updates, by the thread that is to insert them.
+fn decode<K: Key, D: DataType, S: Store<K, D>>(
+    source: Source<'_>,
+    table: &TableInfo,
+    store: &S,
+    chunk: &Chunk,
+    threads: usize,
+) -> Result<Vec<Decoded<K, S::Recovered>>> {
+    let shards = &store.index().shards;
+    let mut by_thread: Vec<Vec<_>> = (0..threads).map(|_| Vec::new()).collect();
+    let mut scratch = Vec::new();
+    chunk.visit(source, &mut |stamps, update, position| {
+        let row = Row { table, key: Some(update.key), position: Some(position) };
+        let key: K = match row.decode_key(update.key) {
+            // What it deleted is either gone, or is reported itself.
+            Err(_) if update.change == Change::Absent => return Ok(()),
+            decoded => decoded?,
+        };
+        let (hash, sighting) = (shards.hash(&key), Sighting::of(&key, update, &mut scratch));
+        let update = store.decode(update, position)?;
+        let restored = Restored { hash, key, stamps, position: 0, update };
+        by_thread[shards.shard_of(hash).index() % threads].push((restored, sighting));
+        Ok(())
+    })?;
+    Ok(by_thread)
+}
+
+impl<K: Key, R> Share<K, R> {
+    fn insert<D: DataType>(
+        &mut self,
+        store: &impl Store<K, D, Recovered = R>,
+        threads: usize,
+    ) -> Result<()> {
+        let shards = &store.index().shards;
+        // Held throughout, because a lock for each record would stop its cache misses overlapping.
+        let own = ShardId::all().skip(self.thread).step_by(threads);
+        let mut own: Vec<_> = own.map(|shard| shards.write(shard)).collect();
+        let (Loaded { growth, spellings }, mut scratch) = (&mut self.loaded, Vec::new());
+        for (restored, sighting) in self.pending.drain(..).flatten() {
+            let shard = &mut own[shards.shard_of(restored.hash).index() / threads];
+            let held = shard.find_entry(restored.hash, |held, _| *held == restored.key);
+            spellings.note(&restored.key, sighting, held.map(|(key, _)| key), &mut scratch);
+            self.restored = self.restored.wrapping_add(1);
+            store.restore(shard, Restored { position: self.restored, ..restored }, growth)?;
+        }
+        Ok(())
     }
 }

@@ -16,6 +16,7 @@ pub(crate) mod install;
 mod journal;
 mod load;
 mod map;
+mod spellings;
 mod stored;
 
 use std::borrow::Borrow;
@@ -24,9 +25,11 @@ pub(crate) use index::{Index, KeyOrder, KeyRange, Latches, Slot};
 pub(crate) use install::{Changes, Install, Write};
 pub(crate) use journal::{JournalStore, RecordSource};
 pub(crate) use map::{MapStore, MapSurroundings};
-pub(crate) use stored::StoredRecords;
+pub(crate) use spellings::Spellings;
+pub(crate) use stored::{Source, StoredRecords};
 
 use crate::clock::View;
+use crate::format::Position;
 use crate::format::frame::Update;
 use crate::stats::Growth;
 use crate::sync::{KeyHash, WriteShard};
@@ -94,8 +97,8 @@ pub(crate) trait Store<K: Key, D: DataType>: Send + Sync + 'static {
         }
     }
 
-    /// Decodes an update that [`StoredRecords`] kept for this kind of store.
-    fn decode(&self, update: Update<'_>) -> Result<Self::Recovered>;
+    /// Decodes a recovered update, whose payload is at `position`.
+    fn decode(&self, update: Update<'_>, position: Position) -> Result<Self::Recovered>;
 
     /// Adds a recovered update. A key's updates come in commit order.
     fn restore(

@@ -1,159 +1,226 @@
-//! A table's recovered records, kept undecoded until the user opens it and so supplies its types.
+//! Where a table's recovered records are, until the user opens it and so supplies its types.
+//!
+//! Reading them again costs less than the memory to keep them, so each takes only a few bytes here.
 
-use std::collections::HashMap;
+use std::hash::BuildHasher;
 
-use super::journal::Locator;
-use crate::directory::{CheckpointFile, OpenCheckpoint, Position};
+use foldhash::fast::FixedState;
+
+use crate::directory::reader::BatchReader;
+use crate::directory::{Directory, NamedFile};
+use crate::disk::Mode;
 use crate::format::batch::HEADER_BYTES;
-use crate::format::frame::{self, Change, Record, Records, Update};
-use crate::format::{FileName, TableInfo};
+use crate::format::frame::{self, Change, Malformed, Record, Update};
+use crate::format::{FileName, Position};
 use crate::sync::Arc;
 use crate::timestamp::Stamps;
-use crate::{Result, StoreKind, Timestamp};
+use crate::{Result, Timestamp};
 
 /// The unit of parallel decoding.
-const CHUNK_BYTES: usize = 256 << 10;
+pub(super) const CHUNK_BYTES: usize = 256 << 10;
+/// Reading through a gap of this size costs about as much as a second read.
+const MAX_GAP_BYTES: u64 = 4 << 10;
+const MAX_READ_BYTES: u64 = 1 << 20;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct StoredRecords {
     /// Each key's updates are in commit order.
     pub(super) chunks: Vec<Chunk>,
-    /// The file of the `Checkpoint` chunks.
-    checkpoint: Option<Arc<OpenCheckpoint>>,
-    store: StoreKind,
-    /// How many came from the checkpoint, and so about how many keys to expect.
-    pub checkpointed: usize,
+    /// The states that are there for the oldest snapshot, and so about as many keys.
+    pub(super) settled: usize,
     pub(super) count: usize,
-    /// The first checkpoint record's timestamp, and whether any other's differs. If none does, each
-    /// key is there once, and their order does not matter.
-    checkpoint_ct: Option<Timestamp>,
-    pub(super) is_checkpoint_ordered: bool,
 }
 
-pub(super) enum Chunk {
-    /// The offset of a batch in the checkpoint. Reading it again costs less than the memory to keep it.
-    Checkpoint(u64),
-    /// A run of frames from the journal, where all tables are mixed.
-    Journal(Vec<u8>),
+/// Some of a table's updates, all in one file.
+#[derive(Clone)]
+pub(super) struct Chunk {
+    /// The batch that holds the first.
+    batch: Position,
+    /// For each, in LEB128: its stamps, how far it is from the end of the one before, and its length.
+    extents: Vec<u8>,
+    end_offset: u64,
+    pub bytes: usize,
+    /// Of the updates as recovery checked them. A batch's checksum covers far more than is read back.
+    digest: u64,
+    place: Place,
+}
+
+#[derive(Clone)]
+enum Place {
+    Named,
+    /// The file has been removed, or soon will be.
+    Open(Arc<NamedFile>),
+    Memory(Arc<Vec<u8>>),
+}
+
+#[derive(Clone, Copy)]
+struct Extent {
+    stamps: Stamps,
+    offset: u64,
+    bytes: usize,
+}
+
+impl Extent {
+    fn end(self) -> u64 {
+        self.offset + self.bytes as u64
+    }
+}
+
+/// The database's files, as chunks are read from them.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub dir: &'a Directory,
+    pub salt: u64,
 }
 
 impl StoredRecords {
-    pub fn new(store: StoreKind) -> Self {
-        Self { store, ..Self::default() }
-    }
-
-    /// Keeps the record whose payload is at `position`.
-    pub fn push(&mut self, record: Record<'_>, position: Position) {
+    /// Notes a record whose offsets count from `batch`. No snapshot is below `horizon`.
+    pub fn push(&mut self, record: Record<'_>, batch: Position, horizon: Timestamp) {
         self.count += 1;
-        if matches!(position.file, FileName::Checkpoint(_)) {
-            self.checkpointed += 1;
-            self.is_checkpoint_ordered |=
-                *self.checkpoint_ct.get_or_insert(record.stamps.ct) != record.stamps.ct;
-            let batch = position.offset - (HEADER_BYTES + record.payload_offset) as u64;
-            if !matches!(self.chunks.last(), Some(Chunk::Checkpoint(last)) if *last == batch) {
-                self.chunks.push(Chunk::Checkpoint(batch));
-            }
-            return;
+        self.settled +=
+            usize::from(record.stamps.ct < horizon && record.update.change == Change::State);
+        let has_room =
+            |chunk: &&mut Chunk| chunk.batch.file == batch.file && chunk.bytes < CHUNK_BYTES;
+        if let Some(chunk) = self.chunks.last_mut().filter(has_room) {
+            return chunk.push(record, batch);
         }
-        let mut locator = None;
-        let update = as_kept(self.store, record.update, position, &mut locator);
-        let size_bytes = update.key.len() + update.payload.len();
-        match self.chunks.last_mut() {
-            Some(Chunk::Journal(frames)) if frames.len() + size_bytes < CHUNK_BYTES => {
-                frame::push_single(frames, record.stamps, update);
-            }
-            last => {
-                // The first grows as it goes, so that a small table stays small.
-                let is_first = !matches!(last, Some(Chunk::Journal(_)));
-                let mut frames = Vec::with_capacity(if is_first {
-                    0
-                } else {
-                    CHUNK_BYTES + frame::MAX_OVERHEAD_BYTES
-                });
-                frame::push_single(&mut frames, record.stamps, update);
-                self.chunks.push(Chunk::Journal(frames));
-            }
-        }
-    }
-
-    /// Call it after the last push, with the checkpoint from which records came.
-    pub fn read_from(&mut self, checkpoint: &Arc<OpenCheckpoint>) {
-        self.checkpoint = (self.checkpointed > 0).then(|| Arc::clone(checkpoint));
-    }
-
-    pub(super) fn visit(
-        &self,
-        table: &TableInfo,
-        chunk: &Chunk,
-        visit: &mut dyn FnMut(Stamps, Update<'_>) -> Result<()>,
-    ) -> Result<()> {
-        let offset = match chunk {
-            Chunk::Checkpoint(offset) => *offset,
-            Chunk::Journal(frames) => {
-                let mut records =
-                    Records::new(frames).map(|it| it.expect("`push` wrote these frames"));
-                return records.try_for_each(|record| visit(record.stamps, record.update));
-            }
+        self.chunks.last_mut().into_iter().for_each(|full| full.extents.shrink_to_fit());
+        let header = Position { offset: batch.offset - HEADER_BYTES as u64, ..batch };
+        let mut chunk = Chunk {
+            batch: header,
+            extents: Vec::new(),
+            end_offset: header.offset,
+            bytes: 0,
+            digest: 0,
+            place: Place::Named,
         };
-        let checkpoint = self.checkpoint.as_ref().expect("`read_from` has supplied the checkpoint");
-        let (frames, start) = checkpoint.frames_at(offset)?;
-        for record in Records::new(&frames) {
-            let Record { stamps, update, payload_offset } =
-                record.map_err(|_| checkpoint.corrupt(offset))?;
-            if update.table == table.id {
-                visit(stamps, as_kept(self.store, update, start.plus(payload_offset), &mut None))?;
+        chunk.push(record, batch);
+        self.chunks.push(chunk);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
+    /// The bytes that would be lost with each file, in order. A file may come more than once.
+    pub fn needs(&self) -> impl Iterator<Item = (FileName, usize)> {
+        let named = self.chunks.iter().filter(|chunk| matches!(chunk.place, Place::Named));
+        named.map(|chunk| (chunk.batch.file, chunk.bytes))
+    }
+
+    /// The same records, safe from the removal of the files that `is_going`. Those of a checkpoint
+    /// stay in it if it is given open, and the rest move to memory.
+    pub fn detached(
+        &self,
+        source: Source<'_>,
+        is_going: impl Fn(FileName) -> bool,
+        checkpoint: Option<&Arc<NamedFile>>,
+    ) -> Result<Self> {
+        let mut detached = self.clone();
+        for chunk in &mut detached.chunks {
+            if matches!(chunk.place, Place::Named) && is_going(chunk.batch.file) {
+                chunk.place = match (chunk.batch.file, checkpoint) {
+                    (FileName::Checkpoint(_), Some(file)) => Place::Open(Arc::clone(file)),
+                    _ => Place::Memory(chunk.read(source)?),
+                };
             }
+        }
+        Ok(detached)
+    }
+}
+
+impl Chunk {
+    #[inline]
+    fn push(&mut self, record: Record<'_>, batch: Position) {
+        let offset = batch.plus(record.offset).offset;
+        frame::push_begin(&mut self.extents, record.stamps);
+        frame::push_number(&mut self.extents, offset - self.end_offset);
+        frame::push_number(&mut self.extents, record.bytes.len() as u64);
+        self.end_offset = offset + record.bytes.len() as u64;
+        self.bytes += record.bytes.len();
+        self.digest = digest(self.digest, record.bytes);
+    }
+
+    fn extents(&self) -> impl Iterator<Item = Extent> + Clone {
+        let (mut rest, mut end) = (&self.extents[..], self.batch.offset);
+        let mut next = move || -> Result<Extent, Malformed> {
+            let stamps = frame::take_begin(&mut rest)?;
+            let offset = end + frame::take_number(&mut rest)?;
+            let extent = Extent { stamps, offset, bytes: frame::take_number(&mut rest)? as usize };
+            end = extent.end();
+            Ok(extent)
+        };
+        std::iter::from_fn(move || next().ok())
+    }
+
+    /// Gives `visit` each update, with the position of its payload.
+    pub fn visit(
+        &self,
+        source: Source<'_>,
+        visit: &mut dyn FnMut(Stamps, Update<'_>, Position) -> Result<()>,
+    ) -> Result<()> {
+        let updates = self.read(source)?;
+        let mut rest = &updates[..];
+        for extent in self.extents() {
+            let corrupt = |_| source.dir.corrupt(self.batch.file, extent.offset);
+            let update = Update::take(&mut rest).map_err(corrupt)?;
+            let offset = extent.end() - update.payload.bytes.len() as u64;
+            visit(extent.stamps, update, Position { offset, ..self.batch })?;
         }
         Ok(())
     }
 
-    /// Carries a table that this run has not opened into the checkpoint at `at`. Effects cannot be
-    /// applied without the table's types, but whatever a later whole state replaces is dropped.
-    pub fn write_to(
-        &self,
-        table: &TableInfo,
-        at: Timestamp,
-        checkpoint: &mut CheckpointFile<'_>,
-    ) -> Result<()> {
-        // What came from the old checkpoint has been through this already, so only the journal matters.
-        let mut restated = HashMap::new();
-        for chunk in self.chunks.iter().filter(|chunk| matches!(chunk, Chunk::Journal(_))) {
-            self.visit(table, chunk, &mut |stamps, update| {
-                if stamps.ct < at && update.change != Change::Effect {
-                    restated.insert(update.key.to_vec(), stamps.ct);
-                }
-                Ok(())
-            })?;
+    /// The updates, one after another.
+    fn read(&self, source: Source<'_>) -> Result<Arc<Vec<u8>>> {
+        let file = match &self.place {
+            Place::Memory(updates) => return Ok(Arc::clone(updates)),
+            Place::Open(file) => Arc::clone(file),
+            Place::Named => Arc::new(source.dir.open(self.batch.file, Mode::Read)?),
+        };
+        let (mut updates, mut found) = (Vec::with_capacity(self.bytes), 0);
+        let (mut window, mut window_offset) = (Vec::new(), 0);
+        let mut extents = self.extents();
+        while let Some(extent) = extents.next() {
+            if extent.end() > window_offset + window.len() as u64 {
+                window.resize((end_of_read(extent, extents.clone()) - extent.offset) as usize, 0);
+                window_offset = extent.offset;
+                file.read_at(window_offset, &mut window)?;
+            }
+            let update = &window[(extent.offset - window_offset) as usize..][..extent.bytes];
+            found = digest(found, update);
+            updates.extend_from_slice(update);
         }
-        let mut bytes = Vec::new();
-        self.chunks.iter().try_for_each(|chunk| {
-            self.visit(table, chunk, &mut |stamps, update| {
-                // Deletions stay: the key may also be stored under an older version of its struct.
-                if stamps.ct >= at
-                    || restated.get(update.key).is_some_and(|&since| stamps.ct < since)
-                {
-                    return Ok(());
-                }
-                bytes.clear();
-                frame::push_single(&mut bytes, stamps, update);
-                checkpoint.push(&bytes)
-            })
-        })
+        if found != self.digest {
+            return Err(source.dir.corrupt(self.batch.file, self.find_damage(file, source.salt)?));
+        }
+        Ok(Arc::new(updates))
+    }
+
+    /// The first of the chunk's batches that is not intact.
+    fn find_damage(&self, file: Arc<NamedFile>, salt: u64) -> Result<u64> {
+        let mut reader = BatchReader::new(file, self.batch.file, salt)?;
+        let mut offset = self.batch.offset;
+        while offset < self.end_offset {
+            let Some(batch) = reader.batch_at(offset)? else { return Ok(offset) };
+            offset += batch.bytes.len() as u64;
+        }
+        Ok(self.batch.offset)
     }
 }
 
-/// For the journal store, the payload gives way to a note of its `position`, kept in `locator`.
-fn as_kept<'a>(
-    store: StoreKind,
-    update: Update<'a>,
-    position: Position,
-    locator: &'a mut Option<[u8; 32]>,
-) -> Update<'a> {
-    match store {
-        StoreKind::Map => update,
-        StoreKind::Journal => Update {
-            payload: locator.insert(Locator::of(update.payload, position).encode()),
-            ..update
-        },
+/// How far to read from `first` at once, given the extents that follow it.
+fn end_of_read(first: Extent, later: impl Iterator<Item = Extent>) -> u64 {
+    let mut end = first.end();
+    for next in later {
+        if next.offset - end > MAX_GAP_BYTES || next.end() - first.offset > MAX_READ_BYTES {
+            break;
+        }
+        end = next.end();
     }
+    end
+}
+
+#[inline]
+fn digest(before: u64, update: &[u8]) -> u64 {
+    FixedState::default().hash_one((before, update))
 }

@@ -7,6 +7,7 @@
 #[cfg_attr(not(anabranch_loom), path = "native/mod.rs")]
 #[cfg_attr(anabranch_loom, path = "stand_ins/mod.rs")]
 mod primitives;
+mod process;
 mod wait;
 
 pub(crate) use std::sync::atomic::Ordering;
@@ -16,6 +17,7 @@ pub(crate) use crossbeam::utils::CachePadded;
 #[cfg(anabranch_loom)]
 pub use primitives::schedule;
 pub(crate) use primitives::*;
+pub(crate) use process::Process;
 pub(crate) use wait::{Bell, Waiters, block_on, block_until, yield_to_executor};
 
 /// An atomic for statistics and hints. No decision about safety may rest on one, so loom does not

@@ -9,8 +9,9 @@ use crate::{Error, Timestamp};
 /// Anything that can be stored: it is implemented for every type with these bounds.
 ///
 /// Payloads are stored as CBOR with field names, so a struct may be renamed, moved, or given new
-/// `#[serde(default)]` fields between runs. As in JSON, `Some(None)` and `Some(())` are stored as
-/// `None`. A `Vec<u8>` is stored as a list of numbers; `serde_bytes` makes it smaller and faster.
+/// `#[serde(default)]` fields between runs. A commit refuses a value that would not read back, with
+/// [`Error::Encode`]. A `Vec<u8>` is stored as a list of numbers; `serde_bytes` makes it smaller and
+/// faster.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be stored in a table",
     note = "add `#[derive(Clone, serde::Serialize, serde::Deserialize)]`; it must also be `Send + Sync + 'static`"
@@ -19,7 +20,7 @@ pub trait Payload: Clone + Serialize + DeserializeOwned + Send + Sync + 'static 
 
 impl<T: Clone + Serialize + DeserializeOwned + Send + Sync + 'static> Payload for T {}
 
-/// How the keys of a table are updated and merged. The built-in types use nothing else.
+/// How the keys of a table are updated and merged.
 ///
 /// A transaction's updates to a key are [composed](Self::compose) into one *effect*. At commit the
 /// effect is [applied](Self::apply) to the key's newest *state*, which includes any concurrent
@@ -144,6 +145,14 @@ pub trait DataType: 'static {
     /// store must replay.
     fn restates(state: &Self::State) -> bool {
         let _ = state;
+        false
+    }
+
+    /// Whether `effect` names a part of `state` by other bytes than that is stored under. Only the
+    /// types that the tool replays without their Rust types need say so.
+    #[doc(hidden)]
+    fn respells(state: &Self::State, effect: &Self::Effect) -> bool {
+        let _ = (state, effect);
         false
     }
 }

@@ -11,7 +11,7 @@ use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Context, DataType, Delete, Payload, Refusal};
-use crate::Timestamp;
+use crate::{Timestamp, codec};
 
 /// Each element with its latest add. Versions share all but the path to what changed.
 type Elements<T> = RedBlackTreeMapSync<T, Timestamp>;
@@ -137,6 +137,14 @@ impl<T: Payload + Ord> DataType for Set<T> {
 
     fn restates(state: &SetState<T>) -> bool {
         state.edits == 0
+    }
+
+    fn respells(state: &SetState<T>, effect: &SetEffect<T>) -> bool {
+        let mut scratch = Vec::new();
+        effect.remove.iter().chain(&effect.add).any(|given| {
+            let held = state.elements.get_key_value(given);
+            held.is_some_and(|(held, _)| !codec::encode_alike(held, given, &mut scratch))
+        })
     }
 }
 

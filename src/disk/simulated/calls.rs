@@ -8,7 +8,7 @@ use super::fault::Health;
 use super::luck::{Luck, Survival};
 use super::tree::Inode;
 use super::{Call, Fault, Operation, SimulatedDisk, State, SyncSite};
-use crate::disk::{Access, Disk, File, Lock, Mode};
+use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
 
 impl SimulatedDisk {
     /// Does `whole` or, if a fault stops the operation, `part`.
@@ -67,7 +67,50 @@ impl Disk for SimulatedDisk {
         self.perform(Call::CreateDir, dir, |state| state.tree.create_dir(dir))
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+    fn open_dir(&self, dir: &Path) -> io::Result<Box<dyn Dir>> {
+        self.perform(Call::Open, dir, |state| state.tree.list(dir))?;
+        Ok(Box::new(OpenDir { disk: self.clone(), path: dir.to_owned() }))
+    }
+}
+
+/// Directories are never moved here, so a path is enough to know one by.
+struct OpenDir {
+    disk: SimulatedDisk,
+    path: PathBuf,
+}
+
+impl Dir for OpenDir {
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.disk.list(&self.path)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.disk.sync_dir(&self.path)
+    }
+
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        self.disk.open(&self.path.join(name), mode)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.disk.rename(&self.path.join(from), &self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.disk.remove(&self.path.join(name))
+    }
+
+    fn try_lock(&self, name: &str, access: Access) -> io::Result<Option<Box<dyn Lock>>> {
+        self.disk.try_lock(&self.path.join(name), access)
+    }
+
+    fn has_lost(&self, name: &str) -> bool {
+        self.disk.state.lock().tree.find(&self.path.join(name)).is_err()
+    }
+}
+
+impl SimulatedDisk {
+    pub(super) fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         self.perform(Call::List, dir, |state| {
             let mut names = state.tree.list(dir)?;
             state.rng.shuffle(&mut names);
@@ -75,14 +118,15 @@ impl Disk for SimulatedDisk {
         })
     }
 
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+    #[track_caller]
+    pub(super) fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         let site = Location::caller();
         self.perform(Call::SyncDir, dir, |state| {
             if state.heeds_sync_from(site) { state.tree.sync_dir(dir) } else { Ok(()) }
         })
     }
 
-    fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>> {
+    pub(super) fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>> {
         let inode = if mode == Mode::Create {
             self.perform(Call::Create, path, |State { tree, .. }| {
                 tree.find_or_create(path).inspect(|&inode| tree.contents(inode).truncate())
@@ -93,15 +137,19 @@ impl Disk for SimulatedDisk {
         Ok(Box::new(OpenFile { disk: self.clone(), path: path.to_owned(), inode, mode }))
     }
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+    pub(super) fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.perform(Call::Rename, to, |state| state.tree.rename(from, to))
     }
 
-    fn remove(&self, path: &Path) -> io::Result<()> {
+    pub(super) fn remove(&self, path: &Path) -> io::Result<()> {
         self.perform(Call::Remove, path, |state| state.tree.remove(path))
     }
 
-    fn try_lock(&self, path: &Path, access: Access) -> io::Result<Option<Box<dyn Lock>>> {
+    pub(super) fn try_lock(
+        &self,
+        path: &Path,
+        access: Access,
+    ) -> io::Result<Option<Box<dyn Lock>>> {
         self.perform(Call::Lock, path, |state| match access {
             Access::Own => state.tree.find_or_create(path),
             Access::Inspect => state.tree.find(path),
@@ -173,6 +221,11 @@ impl File for OpenFile {
                 state.tree.contents(self.inode).abandon_dirty(&mut luck);
             }
         })
+    }
+
+    fn evict(&self) -> io::Result<()> {
+        self.disk.state.lock().tree.contents(self.inode).evict();
+        Ok(())
     }
 }
 

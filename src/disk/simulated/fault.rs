@@ -58,11 +58,13 @@ pub(crate) enum Fault {
     ShortWrite,
     /// This operation, and every later one that needs room, fails. Writes stop part of the way.
     Full,
+    /// Likewise, on a file system that sets room aside at the write, so that syncs go on working.
+    NoRoom,
 }
 
 impl Fault {
-    pub const ALL: [Self; 5] =
-        [Self::Kill, Self::Error, Self::LateError, Self::ShortWrite, Self::Full];
+    pub const ALL: [Self; 6] =
+        [Self::Kill, Self::Error, Self::LateError, Self::ShortWrite, Self::Full, Self::NoRoom];
 
     fn can_strike(self, call: Call) -> bool {
         match self {
@@ -71,6 +73,7 @@ impl Fault {
             Self::Kill | Self::LateError => call.changes_disk(),
             Self::ShortWrite => call == Call::Write,
             Self::Full => call.needs_room(),
+            Self::NoRoom => call.needs_room() && !matches!(call, Call::Sync | Call::SyncDir),
         }
     }
 
@@ -79,7 +82,7 @@ impl Fault {
             Self::Kill => io::Error::other("the process was killed"),
             Self::Error | Self::LateError => io::Error::other("simulated I/O error"),
             Self::ShortWrite => ErrorKind::WriteZero.into(),
-            Self::Full => ErrorKind::StorageFull.into(),
+            Self::Full | Self::NoRoom => ErrorKind::StorageFull.into(),
         }
     }
 }
@@ -87,7 +90,8 @@ impl Fault {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Health {
     Sound,
-    Full,
+    /// Since this fault.
+    Full(Fault),
     Killed,
 }
 
@@ -102,8 +106,10 @@ pub(super) struct Trap {
 impl State {
     /// The fault that `operation` suffers, if any.
     pub(super) fn fault_for(&mut self, operation: Operation) -> Option<Fault> {
-        if self.health == Health::Full && operation.call.needs_room() {
-            return Some(Fault::Full);
+        if let Health::Full(fault) = self.health
+            && fault.can_strike(operation.call)
+        {
+            return Some(fault);
         }
         let is_aimed =
             |trap: &&mut Trap| trap.fault.can_strike(operation.call) && (trap.filter)(&operation);
@@ -116,7 +122,7 @@ impl State {
         (self.trap, self.struck) = (None, Some(operation));
         match fault {
             Fault::Kill => self.health = Health::Killed,
-            Fault::Full => self.health = Health::Full,
+            Fault::Full | Fault::NoRoom => self.health = Health::Full(fault),
             Fault::Error | Fault::LateError | Fault::ShortWrite => {}
         }
         Some(fault)

@@ -10,20 +10,20 @@ mod source;
 use std::borrow::Borrow;
 use std::marker::PhantomData;
 
-pub(super) use source::Locator;
 pub(crate) use source::RecordSource;
 
 use super::install::replay_effect;
 use super::{Effort, Index, Install, Restored, Slot, Store, Write};
 use crate::clock::View;
+use crate::codec::{self, Encoded};
 use crate::format::frame::{Change, Update};
-use crate::format::{TableInfo, codec};
+use crate::format::{Position, Row, TableInfo};
 use crate::stats::Growth;
 use crate::sync::{Arc, KeyHash, WriteShard};
 use crate::types::{DataType, needs_seen};
-use crate::{Key, Result, Timestamp};
+use crate::{Error, Key, Result, Timestamp};
 use cache::Poststate;
-use source::Record;
+use source::{Locator, Record};
 
 pub(crate) struct JournalStore<K, D> {
     index: Index<K, History>,
@@ -87,7 +87,10 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         let route =
             self.index.read(hash, key, |slot| self.route(slot.map_or(&[], |all| all.before(st))));
         // The shard is free again before the disk is read.
-        Ok(read(self.follow(route)?.as_ref().map(Poststate::state)))
+        let poststate = self
+            .follow(route)
+            .map_err(|error| self.index.read_key(hash, key, |held| with_key(error, held)))?;
+        Ok(read(poststate.as_ref().map(Poststate::state)))
     }
 
     fn do_update(
@@ -97,9 +100,12 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         install: &mut Install<'_, K, D>,
     ) -> Result<()> {
         let stamps = install.stamps;
-        let history = shard.find(hash, |stored, _| *stored == key).map(|history| &*history);
+        let found = shard.find_entry(hash, |held, _| *held == key);
+        let (held, history) = found.map_or((&key, None), |(held, history)| (held, Some(&*history)));
         let poststate = |is_needed: bool, st| match history {
-            Some(history) if is_needed => self.follow(self.route(history.before(st))),
+            Some(history) if is_needed => {
+                self.follow(self.route(history.before(st))).map_err(|it| with_key(it, Some(held)))
+            }
             _ => Ok(None),
         };
         let newest = poststate(!D::overwrites(&effect), stamps.ct)?;
@@ -107,7 +113,14 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         let [newest_state, seen_state] =
             [&newest, &seen].map(|it| it.as_ref().map(Poststate::state));
         let mut state = None;
-        install.resolve(&key, effect, newest_state, seen_state, &mut state)?;
+        install.resolve(
+            held,
+            history.and_then(Slot::last_write),
+            effect,
+            newest_state,
+            seen_state,
+            &mut state,
+        )?;
 
         let record = install.frame.as_mut().and_then(|frame| Record::last_in(stamps, frame));
         let record = record.expect("a database with a journal store has a journal");
@@ -119,8 +132,8 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         Ok(())
     }
 
-    fn decode(&self, update: Update<'_>) -> Result<Self::Recovered> {
-        Ok((update.change, Locator::decode(update.payload)))
+    fn decode(&self, update: Update<'_>, position: Position) -> Result<Self::Recovered> {
+        Ok((update.change, Locator::of(update.payload, position)))
     }
 
     fn restore(
@@ -174,12 +187,14 @@ impl<K: Key, D: DataType> JournalStore<K, D> {
     fn follow(&self, route: Route<D::State>) -> Result<Option<Poststate<D::State>>> {
         let mut poststate = route.base;
         for record in route.records.iter().rev() {
-            let payload = self.source.read(record)?;
+            let (bytes, position) = self.source.read(record)?;
+            let payload = Encoded { encoding: record.encoding(), bytes: &bytes };
+            let row = Row { table: &self.table, key: None, position };
             let state = if record.change == Change::State {
-                Some(codec::decode_in(&self.table, &payload)?)
+                Some(row.decode_payload(payload)?)
             } else {
                 let previous = poststate.as_ref().map(Poststate::state);
-                let effect = codec::decode_in(&self.table, &payload)?;
+                let effect = row.decode_payload(payload)?;
                 replay_effect::<D>(&self.table, previous, effect, record.stamps)?
             };
             poststate = state.map(|state| Poststate::after(record, poststate.as_ref(), state));
@@ -189,4 +204,15 @@ impl<K: Key, D: DataType> JournalStore<K, D> {
         }
         Ok(poststate)
     }
+}
+
+/// The index holds keys decoded, so an error gets its row's key from there.
+#[cold]
+fn with_key<K: Key>(mut error: Error, key: Option<&K>) -> Error {
+    if let (Error::Decode { cause, .. }, Some(key)) = (&mut error, key) {
+        let mut bytes = Vec::new();
+        let encoding = codec::encode_key(&mut bytes, key, None).ok();
+        cause.key = encoding.map(|encoding| Encoded { encoding, bytes: &bytes }.to_buf());
+    }
+    error
 }

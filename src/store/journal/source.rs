@@ -1,14 +1,15 @@
 //! Where a record's payload is, and reading it back.
 
 use super::cache::{Cache, RecordId};
-use crate::directory::{Directory, NamedFile, Position};
+use crate::codec::{Encoded, Encoding};
+use crate::directory::{Directory, NamedFile};
 use crate::disk::Mode;
-use crate::format::FileName;
 use crate::format::frame::Change;
+use crate::format::{FileName, Position};
 use crate::journal::{FrameWriter, Home};
 use crate::sync::{Arc, RwLock};
 use crate::timestamp::Stamps;
-use crate::{Error, Result, Timestamp};
+use crate::{Error, Result};
 
 /// A long history has more segments than a process may have files open.
 const MAX_OPEN_FILES: usize = 64;
@@ -25,36 +26,18 @@ struct Extent {
     bytes: usize,
     /// A batch's checksum covers more than a lookup reads, so each payload gets one in memory.
     checksum: u32,
+    encoding: Encoding,
 }
 
 impl Extent {
-    fn of(payload: &[u8]) -> Self {
-        Self { bytes: payload.len(), checksum: crc32fast::hash(payload) }
+    fn of(Encoded { encoding, bytes }: Encoded<'_>) -> Self {
+        Self { bytes: bytes.len(), checksum: crc32fast::hash(bytes), encoding }
     }
 }
 
 impl Locator {
-    pub fn of(payload: &[u8], position: Position) -> Self {
+    pub fn of(payload: Encoded<'_>, position: Position) -> Self {
         Self { position, extent: Extent::of(payload) }
-    }
-
-    /// A form that can stand in for the payload in memory. It is never written to disk.
-    pub fn encode(self) -> [u8; 32] {
-        let Self { position: Position { file, offset }, extent } = self;
-        let is_checkpoint = matches!(file, FileName::Checkpoint(_));
-        let flags = u64::from(is_checkpoint) << 32 | u64::from(extent.checksum);
-        let words =
-            [file.timestamp().get(), offset, extent.bytes as u64, flags].map(u64::to_ne_bytes);
-        std::array::from_fn(|at| words[at / 8][at % 8])
-    }
-
-    pub(super) fn decode(encoded: &[u8]) -> Self {
-        let (words, _) = encoded.as_chunks();
-        let [at, offset, bytes, flags] =
-            std::array::from_fn(|word| u64::from_ne_bytes(words[word]));
-        let name = if flags >> 32 == 0 { FileName::Segment } else { FileName::Checkpoint };
-        let extent = Extent { bytes: bytes as usize, checksum: flags as u32 };
-        Self { position: Position { file: name(Timestamp::new(at)), offset }, extent }
     }
 }
 
@@ -91,6 +74,10 @@ impl Record {
         self.extent.bytes
     }
 
+    pub fn encoding(&self) -> Encoding {
+        self.extent.encoding
+    }
+
     pub fn id(&self) -> RecordId {
         // One commit's records are all in one frame, or else all in one file.
         let offset = match self.place {
@@ -116,11 +103,12 @@ impl RecordSource {
         Self { cache: Cache::new(cache_bytes), dir, open_files: RwLock::new(Some(Vec::new())) }
     }
 
-    pub(super) fn read(&self, record: &Record) -> Result<Vec<u8>> {
+    /// The payload, and its position if it has been written.
+    pub(super) fn read(&self, record: &Record) -> Result<(Vec<u8>, Option<Position>)> {
         let position = match &record.place {
             Place::File(position) => *position,
             Place::Frame(home, offset) => match home.find(*offset..offset + record.extent.bytes) {
-                Ok(payload) => return Ok(payload),
+                Ok(payload) => return Ok((payload, None)),
                 Err(position) => position,
             },
         };
@@ -129,7 +117,7 @@ impl RecordSource {
         if crc32fast::hash(&payload) != record.extent.checksum {
             return Err(self.dir.corrupt(position.file, position.offset));
         }
-        Ok(payload)
+        Ok((payload, Some(position)))
     }
 
     fn file(&self, name: FileName) -> Result<Arc<NamedFile>> {

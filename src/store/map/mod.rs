@@ -6,10 +6,10 @@ mod versions;
 use std::borrow::Borrow;
 
 use super::install::replay_effect;
-use super::{Chore, Effort, Index, Install, Restored, Store, Write};
+use super::{Chore, Effort, Index, Install, Restored, Slot, Store, Write};
 use crate::clock::{Registry, View};
 use crate::format::frame::{Change, Update};
-use crate::format::{TableInfo, codec};
+use crate::format::{Position, Row, TableInfo};
 use crate::stats::{Counters, Growth};
 use crate::sync::{Arc, KeyHash, WriteShard};
 use crate::types::{DataType, needs_seen};
@@ -75,9 +75,18 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
     ) -> Result<()> {
         let ticket = Ticket { hash, ct: install.stamps.ct, position };
         let mut state = None;
-        let needs_visit = if let Some(versions) = shard.find(hash, |stored, _| *stored == key) {
+        let needs_visit = if let Some((held, versions)) =
+            shard.find_entry(hash, |held, _| *held == key)
+        {
             let seen = needs_seen::<D>(&effect).then(|| versions.at(install.stamps.st)).flatten();
-            install.resolve(&key, effect, versions.newest(), seen, &mut state)?;
+            install.resolve(
+                held,
+                versions.last_write(),
+                effect,
+                versions.newest(),
+                seen,
+                &mut state,
+            )?;
             if versions.is_crowded() {
                 self.prune(versions);
                 *install.chore = Chore::Refresh.max(*install.chore);
@@ -85,7 +94,7 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
             install.growth.add_version(versions.newest().is_some(), state.is_some());
             versions.push(ticket, state)
         } else {
-            install.resolve(&key, effect, None, None, &mut state)?;
+            install.resolve(&key, None, effect, None, None, &mut state)?;
             install.growth.add_version(false, state.is_some());
             let (versions, needs_visit) = Versions::first(ticket, state);
             shard.insert(hash, key, versions);
@@ -97,12 +106,13 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         Ok(())
     }
 
-    fn decode(&self, update: Update<'_>) -> Result<Recovered<D>> {
-        let table = &self.around.table;
+    fn decode(&self, update: Update<'_>, position: Position) -> Result<Recovered<D>> {
+        let row =
+            Row { table: &self.around.table, key: Some(update.key), position: Some(position) };
         Ok(match update.change {
             Change::Absent => Recovered::State(None),
-            Change::State => Recovered::State(Some(codec::decode_in(table, update.payload)?)),
-            Change::Effect => Recovered::Effect(codec::decode_in(table, update.payload)?),
+            Change::State => Recovered::State(Some(row.decode_payload(update.payload)?)),
+            Change::Effect => Recovered::Effect(row.decode_payload(update.payload)?),
         })
     }
 

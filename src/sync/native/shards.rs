@@ -93,9 +93,18 @@ pub(crate) struct WriteShard<'a, K, V> {
 
 impl<K: Hash + Eq, V> WriteShard<'_, K, V> {
     #[inline]
-    pub fn find(&mut self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<&mut V> {
+    pub fn find(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<&mut V> {
+        self.find_entry(hash, is).map(|(_, value)| value)
+    }
+
+    #[inline]
+    pub fn find_entry(
+        &mut self,
+        hash: KeyHash,
+        mut is: impl FnMut(&K, &V) -> bool,
+    ) -> Option<(&K, &mut V)> {
         let found = self.table.get_mut(hash.0, |(key, value)| is(key, value.get()));
-        found.map(|(_, value)| value.get_mut())
+        found.map(|(key, value)| (&*key, value.get_mut()))
     }
 
     /// Adds a key that is not there.

@@ -1,5 +1,7 @@
 //! A rayon pool that lives for one job, so that the host's global pool is never used.
 
+use std::{panic, thread};
+
 use parking_lot::Mutex;
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -27,9 +29,16 @@ impl Workers {
 
     /// Not generic, or rayon would be compiled again for each of the user's table types.
     fn run(&self, jobs: usize, work: &(dyn Fn(usize) + Sync)) {
-        match &self.0 {
-            Some(pool) => pool.install(|| (0..jobs).into_par_iter().for_each(work)),
-            None => (0..jobs).for_each(work),
+        let Some(pool) = &self.0 else { return (0..jobs).for_each(work) };
+        let in_pool = || pool.install(|| (0..jobs).into_par_iter().for_each(work));
+        if rayon::current_thread_index().is_none() {
+            return in_pool();
         }
+        // A thread of the host's pool would run the host's other jobs while it waited, under our
+        // caller's locks. So a thread of no pool waits in its place.
+        thread::scope(|scope| match thread::Builder::new().spawn_scoped(scope, in_pool) {
+            Ok(waiter) => waiter.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
+            Err(_) => (0..jobs).for_each(work),
+        });
     }
 }

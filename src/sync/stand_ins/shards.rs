@@ -132,7 +132,17 @@ pub(crate) struct WriteShard<'a, K, V> {
 
 impl<K, V> WriteShard<'_, K, V> {
     pub fn find(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<&mut V> {
-        place_of(&self.entries, hash, is).map(|place| &mut self.entries[place].2)
+        self.find_entry(hash, is).map(|(_, value)| value)
+    }
+
+    pub fn find_entry(
+        &mut self,
+        hash: KeyHash,
+        is: impl FnMut(&K, &V) -> bool,
+    ) -> Option<(&K, &mut V)> {
+        let place = place_of(&self.entries, hash, is)?;
+        let (_, key, value) = &mut self.entries[place];
+        Some((key, value))
     }
 
     pub fn insert(&mut self, hash: KeyHash, key: K, value: V) {

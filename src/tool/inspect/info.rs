@@ -9,7 +9,7 @@ use super::survey::{OnDamage, Survey};
 use super::wording::{Align, columns, counted, listed, printable};
 use super::{DAMAGED, Report};
 use crate::Retention;
-use crate::format::{FileName, TableId, TableInfo, VERSION};
+use crate::format::{FileName, TableId, TableInfo};
 
 /// What opening would replay for one table.
 #[derive(Clone, Copy, Default)]
@@ -25,7 +25,7 @@ pub(super) fn run(directory: &Path) -> Result<Report, Error> {
     let survey = source.survey(OnDamage::ReadOn, &mut |record, _| {
         let table = usage.entry(record.update.table).or_default();
         table.records += 1;
-        table.bytes += (record.update.key.len() + record.update.payload.len()) as u64;
+        table.bytes += (record.update.key.bytes.len() + record.update.payload.bytes.len()) as u64;
         Ok(())
     })?;
     let mut lines = summary(&source, &survey);
@@ -61,7 +61,7 @@ fn summary(source: &Source, survey: &Survey) -> Vec<String> {
         counted(manifest.segments.len() as u64, "segment"),
     );
     let rows = [
-        ("format", VERSION.to_string()),
+        ("format", manifest.format.number().to_string()),
         ("state", state),
         ("clock", format!("{bound}{clock}")),
         ("retention", retention),

@@ -2,9 +2,10 @@
 
 use super::damage::Damage;
 use super::error::Error;
+use crate::directory::Directory;
 use crate::directory::reader::{Batch, BatchReader};
-use crate::directory::{Directory, Position};
 use crate::disk::Mode;
+use crate::format::Position;
 use crate::format::batch::SECTOR_BYTES;
 
 /// Tries every sector from `start` on, until the file ends or cannot be read. A missing file has no

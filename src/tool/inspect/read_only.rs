@@ -1,17 +1,18 @@
 //! The disk through which the original is reached. It refuses every change, and counts what is read.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use indicatif::ProgressBar;
 
-use crate::disk::{Access, Disk, File, Lock, Mode, OsDisk};
+use crate::disk::{Access, Dir, Disk, File, Lock, Mode, OsDisk};
 use crate::sync::Arc;
 
+#[derive(Clone)]
 pub(super) struct ReadOnlyDisk {
     pub progress: ProgressBar,
     /// A file that is read from memory, whether or not the disk has one of that name.
-    pub stand_in: Option<(PathBuf, Arc<Vec<u8>>)>,
+    pub stand_in: Option<(String, Arc<Vec<u8>>)>,
 }
 
 fn refused<T>() -> io::Result<T> {
@@ -23,33 +24,48 @@ impl Disk for ReadOnlyDisk {
         refused()
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        OsDisk.list(dir)
+    fn open_dir(&self, dir: &Path) -> io::Result<Box<dyn Dir>> {
+        Ok(Box::new(ReadOnlyDir { dir: OsDisk.open_dir(dir)?, disk: self.clone() }))
+    }
+}
+
+struct ReadOnlyDir {
+    dir: Box<dyn Dir>,
+    disk: ReadOnlyDisk,
+}
+
+impl Dir for ReadOnlyDir {
+    fn list(&self) -> io::Result<Vec<String>> {
+        self.dir.list()
     }
 
-    fn sync_dir(&self, _: &Path) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         refused()
     }
 
-    fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>> {
-        let contents = match &self.stand_in {
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        let contents = match &self.disk.stand_in {
             _ if mode != Mode::Read => return refused(),
-            Some((at, bytes)) if at == path => Contents::Memory(Arc::clone(bytes)),
-            _ => Contents::Disk(OsDisk.open(path, mode)?),
+            Some((its_name, bytes)) if its_name == name => Contents::Memory(Arc::clone(bytes)),
+            _ => Contents::Disk(self.dir.open(name, mode)?),
         };
-        Ok(Box::new(ReadOnlyFile { contents, progress: self.progress.clone() }))
+        Ok(Box::new(ReadOnlyFile { contents, progress: self.disk.progress.clone() }))
     }
 
-    fn rename(&self, _: &Path, _: &Path) -> io::Result<()> {
+    fn rename(&self, _: &str, _: &str) -> io::Result<()> {
         refused()
     }
 
-    fn remove(&self, _: &Path) -> io::Result<()> {
+    fn remove(&self, _: &str) -> io::Result<()> {
         refused()
     }
 
-    fn try_lock(&self, path: &Path, access: Access) -> io::Result<Option<Box<dyn Lock>>> {
-        if access == Access::Inspect { OsDisk.try_lock(path, access) } else { refused() }
+    fn try_lock(&self, name: &str, access: Access) -> io::Result<Option<Box<dyn Lock>>> {
+        if access == Access::Inspect { self.dir.try_lock(name, access) } else { refused() }
+    }
+
+    fn has_lost(&self, name: &str) -> bool {
+        self.dir.has_lost(name)
     }
 }
 

@@ -9,10 +9,11 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use super::damage::{Damage, Fault};
 use super::error::Error;
 use super::read_only::ReadOnlyDisk;
-use crate::directory::Directory;
+use crate::directory::reader::BatchReader;
+use crate::directory::{Directory, NEW_SEGMENT_BYTES};
 use crate::disk::{Access, Lock};
-use crate::format::FileName;
 use crate::format::manifest::{Manifest, SegmentInfo};
+use crate::format::{FileName, Format};
 use crate::sync::Arc;
 
 pub(super) struct Source {
@@ -32,7 +33,7 @@ impl Source {
         check_is_directory(path)?;
         let progress = ProgressBar::hidden().with_finish(ProgressFinish::AndClear);
         let disk = ReadOnlyDisk { progress: progress.clone(), stand_in: None };
-        let dir = Directory::new(Arc::new(disk), path)?;
+        let dir = Directory::existing(Arc::new(disk), path)?;
         let lock = share_lock(&dir)?;
         let size_of = |name: &str| fs::metadata(path.join(name)).map_or(0, |file| file.len());
         let sizes: BTreeMap<_, _> =
@@ -47,18 +48,31 @@ impl Source {
         Ok(source)
     }
 
-    /// A segment is empty until the manifest names it, so a later one with data shows that this
+    /// A segment has no data until the manifest names it, so a later one with data shows that this
     /// manifest is an old one. The checksums then tell whether the segment belongs here.
     fn adopt_newer_segments(&mut self) {
         for (name, &size_bytes) in &self.sizes {
             let Some(FileName::Segment(start)) = FileName::parse(name) else { continue };
-            if size_bytes > 0 && self.manifest.segments.last().is_none_or(|last| start > last.start)
+            if size_bytes > NEW_SEGMENT_BYTES
+                && self.manifest.segments.last().is_none_or(|last| start > last.start)
             {
-                self.manifest.segments.push(SegmentInfo::starting_now(start));
+                let format = self.format_of(FileName::Segment(start));
+                let has_header = format.unwrap_or(self.manifest.format) != Format::One;
+                self.manifest.format =
+                    if has_header { Format::LATEST } else { self.manifest.format };
+                self.manifest
+                    .segments
+                    .push(SegmentInfo { has_header, ..SegmentInfo::starting_now(start) });
                 self.manifest_damage
                     .get_or_insert(Damage { file: FileName::Manifest, fault: Fault::Outdated });
             }
         }
+    }
+
+    /// That of the file's first batch, if it is intact.
+    fn format_of(&self, file: FileName) -> Option<Format> {
+        let mut reader = BatchReader::open(&self.dir, file, self.manifest.salt).ok()?;
+        Some(reader.batch_at(0).ok()??.header.format)
     }
 
     /// The checkpoint and the segments, in the order of replay.
@@ -84,9 +98,9 @@ impl Source {
 
     /// The same directory, as if it also held `file` with these bytes.
     pub fn with_stand_in(&self, file: FileName, bytes: Vec<u8>) -> crate::Result<Directory> {
-        let stand_in = Some((self.dir.path_of(file), Arc::new(bytes)));
+        let stand_in = Some((file.to_string(), Arc::new(bytes)));
         let disk = ReadOnlyDisk { progress: self.progress.clone(), stand_in };
-        Directory::new(Arc::new(disk), self.dir.path())
+        Directory::existing(Arc::new(disk), self.dir.path())
     }
 
     /// Shows the progress of a pass over the data files.

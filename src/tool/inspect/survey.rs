@@ -7,11 +7,11 @@ use super::error::Error;
 use super::islands::for_each_intact_batch;
 use super::source::Source;
 use crate::Timestamp;
-use crate::directory::{Directory, End, Found, Position};
-use crate::format::FileName;
+use crate::directory::{Directory, End, Found, Replay};
 use crate::format::batch::{HEADER_BYTES, SECTOR_BYTES};
 use crate::format::frame::{Record, Records};
 use crate::format::manifest::Manifest;
+use crate::format::{FileName, Position};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum OnDamage {
@@ -30,6 +30,7 @@ pub(super) struct Survey {
     ends: BTreeMap<Timestamp, End>,
 }
 
+/// Takes a record, and the position from which its offsets count.
 type Visit<'v> = dyn FnMut(Record<'_>, Position) -> Result<(), Error> + 'v;
 
 impl Source {
@@ -97,7 +98,7 @@ impl Survey {
         visit: &mut Visit<'_>,
     ) -> Result<Option<Damage>, Error> {
         let mut interruption = None;
-        let replayed = dir.replay(rest, &mut |found| match found {
+        let replayed = Replay::new(dir, rest).all(&mut |found| match found {
             Found::Progress(end) => {
                 self.ends.insert(end.segment, end);
                 Ok(())
@@ -129,7 +130,7 @@ impl Survey {
 
     /// How far the segment that begins at `start` is intact.
     pub fn end_of(&self, start: Timestamp) -> End {
-        self.ends.get(&start).copied().unwrap_or(End::of_empty_segment(start))
+        self.ends.get(&start).copied().unwrap_or(End::before_segment(start))
     }
 
     /// How far the journal is intact with no gap.
@@ -150,6 +151,6 @@ fn read_past(
 ) -> Result<(), Error> {
     for_each_intact_batch(dir, salt, damaged.plus(SECTOR_BYTES), |batch, position| {
         let mut records = Records::new(batch.payload).flatten();
-        records.try_for_each(|it| visit(it, position.plus(HEADER_BYTES + it.payload_offset)))
+        records.try_for_each(|it| visit(it, position.plus(HEADER_BYTES)))
     })
 }

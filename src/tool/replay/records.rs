@@ -8,10 +8,10 @@ use serde::Deserialize;
 use super::bridge::{Modelled, with_type};
 use super::history::History;
 use super::play::Reading;
-use crate::directory::{Directory, Found};
+use crate::directory::{Directory, Found, Replay};
 use crate::disk::OsDisk;
 use crate::format::frame::{Change, Update};
-use crate::format::{TableInfo, codec};
+use crate::format::{Row, TableInfo};
 use crate::sync::Arc;
 use crate::timestamp::Stamps;
 use crate::types::DataType;
@@ -31,12 +31,12 @@ pub(super) fn show(
     history: &History,
     names: &BTreeMap<Timestamp, &str>,
 ) -> Result<Vec<String>> {
-    let dir = Directory::new(Arc::new(OsDisk), path)?;
+    let dir = Directory::existing(Arc::new(OsDisk), path)?;
     let [manifest, _] = dir.read_manifest_copies()?;
     let manifest = manifest?;
 
     let mut frames = BTreeMap::<_, Vec<_>>::new();
-    dir.replay(&manifest, &mut |found| {
+    Replay::new(&dir, &manifest).all(&mut |found| {
         if let Found::Record(record, _) = found
             && let Some(table) = manifest.tables.iter().find(|it| it.id == record.update.table)
         {
@@ -57,14 +57,15 @@ pub(super) fn show(
 }
 
 fn describe(table: &TableInfo, update: Update<'_>, history: &History) -> Result<String> {
-    let key: String = codec::decode_in(table, update.key)?;
+    let row = Row { table, key: None, position: None };
+    let key: String = row.decode_key(update.key)?;
     let value = match update.change {
         Change::Absent => None,
         Change::State => with_type!(history.keys[&key], D => {
-            Some(D::to_model(D::value(&codec::decode_in(table, update.payload)?)))
+            Some(D::to_model(D::value(&row.decode_payload(update.payload)?)))
         }),
         Change::Effect => {
-            let SetEffect { clear, remove, add } = codec::decode_in(table, update.payload)?;
+            let SetEffect { clear, remove, add } = row.decode_payload(update.payload)?;
             let mut steps = Vec::from_iter(clear.then(|| "delete".to_owned()));
             steps.extend(remove.iter().map(|element| format!("remove {element}")));
             steps.extend(add.iter().map(|element| format!("add {element}")));

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::mem;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use anabranch_loom::internals::schedule::Contact;
-use anabranch_loom::internals::{Access, Disk, File, Lock, Mode};
+use anabranch_loom::internals::{Access, Dir, Disk, File, Lock, Mode};
 
 /// The files that survive a power failure: those whose names were synced, as they were last synced.
-pub type Image = BTreeMap<PathBuf, Arc<[u8]>>;
+pub type Image = BTreeMap<String, Arc<[u8]>>;
 
 /// It has one directory. Its locks are `std`'s, so that it orders no memory in loom's eyes.
 #[derive(Clone, Default)]
@@ -28,8 +28,8 @@ struct Inode(usize);
 #[derive(Default)]
 struct State {
     contents: Vec<Contents>,
-    names: BTreeMap<PathBuf, Inode>,
-    synced_names: BTreeMap<PathBuf, Inode>,
+    names: BTreeMap<String, Inode>,
+    synced_names: BTreeMap<String, Inode>,
     /// The image after each sync since they were last taken.
     images: Vec<Image>,
     fails_next_sync: bool,
@@ -44,13 +44,13 @@ struct Contents {
 impl State {
     fn image(&self) -> Image {
         let synced = |inode: &Inode| Arc::clone(&self.contents[inode.0].synced);
-        self.synced_names.iter().map(|(path, inode)| (path.clone(), synced(inode))).collect()
+        self.synced_names.iter().map(|(name, inode)| (name.clone(), synced(inode))).collect()
     }
 
-    fn create(&mut self, path: &Path, written: Vec<u8>) -> Inode {
+    fn create(&mut self, name: &str, written: Vec<u8>) -> Inode {
         let inode = Inode(self.contents.len());
         self.contents.push(Contents { written, ..Contents::default() });
-        self.names.insert(path.to_owned(), inode);
+        self.names.insert(name.to_owned(), inode);
         inode
     }
 }
@@ -58,8 +58,8 @@ impl State {
 impl MemoryDisk {
     pub fn holding(image: &Image) -> Self {
         let disk = Self::default();
-        for (path, bytes) in image {
-            disk.state().create(path, bytes.to_vec());
+        for (name, bytes) in image {
+            disk.state().create(name, bytes.to_vec());
         }
         disk
     }
@@ -102,36 +102,45 @@ impl Disk for MemoryDisk {
         Ok(())
     }
 
-    fn list(&self, _: &Path) -> io::Result<Vec<String>> {
-        let name = |path: &PathBuf| path.file_name().unwrap().to_string_lossy().into_owned();
-        Ok(self.state().names.keys().map(name).collect())
+    fn open_dir(&self, _: &Path) -> io::Result<Box<dyn Dir>> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+impl Dir for MemoryDisk {
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.state().names.keys().cloned().collect())
     }
 
-    fn sync_dir(&self, _: &Path) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         self.sync_with(|state| state.synced_names = state.names.clone())
     }
 
-    fn open(&self, path: &Path, mode: Mode) -> io::Result<Box<dyn File>> {
+    fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
         let inode = match mode {
-            Mode::Create => self.state().create(path, Vec::new()),
-            Mode::Read | Mode::Write => *self.state().names.get(path).ok_or(ErrorKind::NotFound)?,
+            Mode::Create => self.state().create(name, Vec::new()),
+            Mode::Read | Mode::Write => *self.state().names.get(name).ok_or(ErrorKind::NotFound)?,
         };
         Ok(Box::new(MemoryFile { disk: self.clone(), inode }))
     }
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let names = &mut self.state().names;
         let inode = names.remove(from).ok_or(ErrorKind::NotFound)?;
         names.insert(to.to_owned(), inode);
         Ok(())
     }
 
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.state().names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.state().names.remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
     }
 
-    fn try_lock(&self, _: &Path, _: Access) -> io::Result<Option<Box<dyn Lock>>> {
+    fn try_lock(&self, _: &str, _: Access) -> io::Result<Option<Box<dyn Lock>>> {
         Ok(Some(Box::new(Uncontested)))
+    }
+
+    fn has_lost(&self, _: &str) -> bool {
+        false
     }
 }
 

@@ -10,6 +10,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Item {
     Null,
+    /// Only around a null, or another of these.
+    Some(Box<Item>),
     Bool(bool),
     Negative(i128),
     Unsigned(u128),
@@ -32,6 +34,7 @@ impl Serialize for Item {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Null => serializer.serialize_none(),
+            Self::Some(item) => serializer.serialize_some(item),
             Self::Bool(value) => value.serialize(serializer),
             Self::Negative(number) => number.serialize(serializer),
             Self::Unsigned(number) => number.serialize(serializer),
@@ -81,6 +84,10 @@ impl<'de> Visitor<'de> for ItemVisitor {
 
     fn visit_none<E: de::Error>(self) -> Result<Item, E> {
         Ok(Item::Null)
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, deserializer: D) -> Result<Item, D::Error> {
+        Item::deserialize(deserializer).map(Box::new).map(Item::Some)
     }
 
     fn visit_unit<E: de::Error>(self) -> Result<Item, E> {

@@ -9,7 +9,7 @@ use std::fmt::{self, Display};
 use serde::{Serialize, Serializer};
 
 use super::item::Item;
-use crate::format::codec;
+use crate::codec::{self, Encoded};
 
 /// Many readers hold every number in an `f64`, where larger integers run together.
 const MAX_PLAIN_INTEGER: u128 = (1 << 53) - 1;
@@ -17,7 +17,7 @@ const MAX_PLAIN_INTEGER: u128 = (1 << 53) - 1;
 pub(super) struct Json<T>(pub T);
 
 /// A key or payload that is still CBOR.
-pub(super) struct Stored<'a>(pub &'a [u8]);
+pub(super) struct Stored<'a>(pub Encoded<'a>);
 
 #[derive(Serialize)]
 enum Tagged<'a> {
@@ -29,6 +29,8 @@ enum Tagged<'a> {
     Bytes(Hex<'a>),
     #[serde(rename = "$map")]
     Map(Vec<[Json<&'a Item>; 2]>),
+    #[serde(rename = "$some")]
+    Some(Json<&'a Item>),
     #[serde(rename = "$cbor")]
     Undecodable(Hex<'a>),
 }
@@ -37,7 +39,7 @@ impl Serialize for Stored<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match codec::decode::<Item>(self.0) {
             Ok(item) => Json(&item).serialize(serializer),
-            Err(_) => Tagged::Undecodable(Hex(self.0)).serialize(serializer),
+            Err(_) => Tagged::Undecodable(Hex(self.0.bytes)).serialize(serializer),
         }
     }
 }
@@ -69,6 +71,7 @@ impl Serialize for Json<&Item> {
                 number if number.is_nan() => Tagged::Float("NaN"),
                 number => return number.serialize(serializer),
             },
+            Item::Some(item) => Tagged::Some(Json(item)),
             Item::Bytes(bytes) => Tagged::Bytes(Hex(bytes)),
             Item::List(items) => return serializer.collect_seq(items.iter().map(Json)),
             Item::Map(pairs) if is_object(pairs) => {
@@ -108,9 +111,24 @@ impl Serialize for Hex<'_> {
 #[cfg(test)]
 mod tests {
     use super::Stored;
+    use crate::codec::{Encoded, Encoding};
 
     fn json(cbor: &[u8]) -> String {
-        serde_json::to_string(&Stored(cbor)).unwrap()
+        let [compact, readable] = [Encoding::Compact, Encoding::Readable].map(|encoding| {
+            serde_json::to_string(&Stored(Encoded { encoding, bytes: cbor })).unwrap()
+        });
+        assert_eq!(compact, readable);
+        readable
+    }
+
+    #[test]
+    fn some_of_nothing_differs_from_nothing() {
+        let stored =
+            Encoded { encoding: Encoding::Readable, bytes: b"\x83\xf6\xf7\xd9\xa5\xa5\xf6" };
+        assert_eq!(
+            serde_json::to_string(&Stored(stored)).unwrap(),
+            r#"[null,null,{"$some":null}]"#
+        );
     }
 
     #[test]

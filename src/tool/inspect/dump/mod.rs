@@ -79,6 +79,8 @@ struct RecordLine<'a> {
     #[serde(flatten)]
     change: ChangeField<'a>,
     file: String,
+    /// Of the payload, as an error that names the row gives it.
+    offset: u64,
 }
 
 #[derive(Serialize)]
@@ -94,22 +96,26 @@ impl Dump<'_> {
         if has_room_for_progress() {
             self.source.begin_pass("dumping");
         }
-        self.source.survey(self.on_damage, &mut |Record { stamps, update, .. }, position| {
-            let Some(table) = self.tables.get(&update.table) else { return Ok(()) };
-            let line = RecordLine {
-                table: &table.name,
-                key: Stored(update.key),
-                st: Json(stamps.st.get()),
-                ct: Json(stamps.ct.get()),
-                change: match update.change {
-                    Change::Absent => ChangeField::Absent(true),
-                    Change::State => ChangeField::State(Stored(update.payload)),
-                    Change::Effect => ChangeField::Effect(Stored(update.payload)),
-                },
-                file: position.file.to_string(),
-            };
-            write_line(&mut self.out, &line)
-        })
+        self.source.survey(
+            self.on_damage,
+            &mut |Record { stamps, update, bytes, offset }, batch| {
+                let Some(table) = self.tables.get(&update.table) else { return Ok(()) };
+                let line = RecordLine {
+                    table: &table.name,
+                    key: Stored(update.key),
+                    st: Json(stamps.st.get()),
+                    ct: Json(stamps.ct.get()),
+                    change: match update.change {
+                        Change::Absent => ChangeField::Absent(true),
+                        Change::State => ChangeField::State(Stored(update.payload)),
+                        Change::Effect => ChangeField::Effect(Stored(update.payload)),
+                    },
+                    file: batch.file.to_string(),
+                    offset: batch.plus(offset + bytes.len() - update.payload.bytes.len()).offset,
+                };
+                write_line(&mut self.out, &line)
+            },
+        )
     }
 
     fn values(&mut self) -> Result<Survey, Error> {

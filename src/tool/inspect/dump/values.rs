@@ -7,20 +7,24 @@ use serde::Serialize;
 use super::item::Item;
 use super::json::{Json, Stored};
 use crate::Result;
+use crate::codec::{Encoded, EncodedBuf, Encoding};
 use crate::format::frame::{Change, Record};
-use crate::format::{TableId, TableInfo, codec};
+use crate::format::{Row, TableId, TableInfo};
 use crate::store::install::replay_effect;
 use crate::timestamp::Stamps;
 use crate::types::{Balance, Counter, DataType, Lww, MultiValue, Register, Set};
 
 /// By table and encoded key. Nothing is decoded until it is known to be current.
 #[derive(Default)]
-pub(super) struct Values(BTreeMap<TableId, BTreeMap<Box<[u8]>, Current>>);
+pub(super) struct Values(BTreeMap<TableId, BTreeMap<Identity, Current>>);
 
-#[derive(Default)]
+/// An owned [`Encoded::identity`].
+type Identity = (Box<[u8]>, bool);
+
 struct Current {
-    state: Option<Box<[u8]>>,
-    effects: Vec<(Stamps, Box<[u8]>)>,
+    key_encoding: Encoding,
+    state: Option<EncodedBuf>,
+    effects: Vec<(Stamps, EncodedBuf)>,
 }
 
 #[derive(Serialize)]
@@ -56,15 +60,16 @@ struct EffectField<'a> {
 impl Values {
     pub fn push(&mut self, Record { stamps, update, .. }: Record<'_>) {
         let keys = self.0.entry(update.table).or_default();
+        let (key, is_readable) = update.key.identity();
+        let key = (key.into(), is_readable);
+        let with_state =
+            |state| Current { key_encoding: update.key.encoding, state, effects: Vec::new() };
         match update.change {
-            Change::Absent => drop(keys.remove(update.key)),
-            Change::State => {
-                let current = Current { state: Some(update.payload.into()), effects: Vec::new() };
-                keys.insert(update.key.into(), current);
-            }
+            Change::Absent => drop(keys.remove(&key)),
+            Change::State => drop(keys.insert(key, with_state(Some(update.payload.to_buf())))),
             Change::Effect => {
-                let current = keys.entry(update.key.into()).or_default();
-                current.effects.push((stamps, update.payload.into()));
+                let current = keys.entry(key).or_insert_with(|| with_state(None));
+                current.effects.push((stamps, update.payload.to_buf()));
             }
         }
     }
@@ -74,12 +79,16 @@ impl Values {
     }
 
     pub fn lines<'a>(&'a self, table: &'a TableInfo) -> impl Iterator<Item = ValueLine<'a>> {
-        self.0.get(&table.id).into_iter().flatten().filter_map(|(key, current)| {
+        self.0.get(&table.id).into_iter().flatten().filter_map(|((bytes, _), current)| {
             let contents = match current.built_in_value(table) {
                 Some(Ok(value)) => Contents::Value { value: Json(value?) },
                 None | Some(Err(_)) => current.as_stored(),
             };
-            Some(ValueLine { table: &table.name, key: Stored(key), contents })
+            Some(ValueLine {
+                table: &table.name,
+                key: Stored(Encoded { encoding: current.key_encoding, bytes }),
+                contents,
+            })
         })
     }
 }
@@ -106,9 +115,11 @@ impl Current {
         table: &TableInfo,
         to_item: impl FnOnce(D::Value) -> Item,
     ) -> Result<Option<Item>> {
-        let mut state = self.state.as_ref().map(|it| codec::decode_in(table, it)).transpose()?;
+        let row = Row { table, key: None, position: None };
+        let mut state =
+            self.state.as_ref().map(|it| row.decode_payload(it.as_encoded())).transpose()?;
         for (stamps, effect) in &self.effects {
-            let effect = codec::decode_in(table, effect)?;
+            let effect = row.decode_payload(effect.as_encoded())?;
             state = replay_effect::<D>(table, state.as_ref(), effect, *stamps)?;
         }
         Ok(state.as_ref().map(D::value).map(to_item))
@@ -118,8 +129,11 @@ impl Current {
         let effects = self.effects.iter().map(|(stamps, effect)| EffectField {
             st: Json(stamps.st.get()),
             ct: Json(stamps.ct.get()),
-            effect: Stored(effect),
+            effect: Stored(effect.as_encoded()),
         });
-        Contents::Stored { state: self.state.as_deref().map(Stored), effects: effects.collect() }
+        Contents::Stored {
+            state: self.state.as_ref().map(|it| Stored(it.as_encoded())),
+            effects: effects.collect(),
+        }
     }
 }

@@ -2,9 +2,8 @@
 
 use super::prefix::Prefix;
 use crate::Timestamp;
-use crate::directory::Position;
-use crate::format::FileName;
 use crate::format::batch::Kind;
+use crate::format::{FileName, Position};
 use crate::tool::inspect::error::Error;
 use crate::tool::inspect::islands::for_each_intact_batch;
 use crate::tool::inspect::source::Source;

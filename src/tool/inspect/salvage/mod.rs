@@ -21,7 +21,7 @@ use prefix::Prefix;
 
 pub(super) fn run(directory: &Path, destination: &Path) -> Result<Report, Error> {
     let source = Source::open(directory)?;
-    let target = Directory::new(Arc::new(OsDisk), &destination::check(destination, directory)?)?;
+    let target = destination::check(destination, directory)?;
     let survey = source.check()?;
     let prefix = Prefix::find(&source, &survey)?;
     let loss = Loss::of(&prefix, &source, &survey)?;
@@ -30,6 +30,7 @@ pub(super) fn run(directory: &Path, destination: &Path) -> Result<Report, Error>
         return Err(Error::NothingIntact(survey.damage));
     }
 
+    let target = Directory::create(Arc::new(OsDisk), &target)?;
     let _lock = target.claim_empty()?;
     source.begin_pass("copying");
     copy_prefix(&prefix.dir, &target, prefix.manifest.clone(), prefix.end, |_| Ok(()))

@@ -1,11 +1,13 @@
 //! Finds the longest prefix of the commit order that a damaged directory still holds.
 
+use std::mem;
+
 use crate::Timestamp;
 use crate::directory::reader::Batch;
-use crate::directory::{Directory, End, Position};
-use crate::format::FileName;
-use crate::format::batch::{Draft, Kind, Site};
+use crate::directory::{Directory, End};
+use crate::format::batch::{self, Draft, Kind, Site};
 use crate::format::manifest::{Manifest, SegmentInfo};
+use crate::format::{FileName, Format, Position};
 use crate::tool::inspect::error::Error;
 use crate::tool::inspect::islands::for_each_intact_batch;
 use crate::tool::inspect::source::Source;
@@ -44,25 +46,36 @@ impl Prefix {
         let started = manifest.segments.partition_point(|segment| segment.start <= at);
         let original = manifest.segments.drain(..started).next_back();
         let mut start = at;
-        let mut bytes = Vec::new();
+        let format = original.map_or(manifest.format, |segment| segment.format());
+        let site = |start, offset: usize| Site {
+            salt,
+            file: FileName::Segment(start),
+            offset: offset as u64,
+        };
+        let empty_segment = |start| match format {
+            Format::One => Vec::new(),
+            Format::Two => batch::marker(format, Kind::Start, start, site(start, 0)),
+        };
+        let (mut bytes, mut is_empty) = (empty_segment(start), true);
         if let Some(original) = original {
             let from = Position { file: FileName::Segment(original.start), offset: 0 };
             for_each_intact_batch(&source.dir, salt, from, |Batch { header, payload, .. }, _| {
                 if header.kind == Kind::Data && header.span.end > at {
-                    if bytes.is_empty() {
+                    if mem::take(&mut is_empty) {
                         start = header.span.start.min(at);
+                        bytes = empty_segment(start);
                     }
                     // A batch's checksum covers its place, so a moved batch needs a new header.
-                    let file = FileName::Segment(start);
-                    let site = Site { salt, file, offset: bytes.len() as u64 };
+                    let site = site(start, bytes.len());
                     let mut draft = Draft::default();
                     draft.push(payload);
-                    bytes.extend_from_slice(draft.finish(Kind::Data, header.span, site));
+                    bytes.extend_from_slice(draft.finish(format, Kind::Data, header.span, site));
                 }
                 Ok(())
             })?;
         }
-        manifest.segments.insert(0, SegmentInfo::starting_now(start));
+        let has_header = format != Format::One;
+        manifest.segments.insert(0, SegmentInfo { has_header, ..SegmentInfo::starting_now(start) });
         let dir = source.with_stand_in(FileName::Segment(start), bytes)?;
         // The batches may have gaps between them, at the first of which this stops.
         source.begin_pass("checking");

@@ -1,0 +1,245 @@
+//! Encoding that refuses what would not read back.
+//!
+//! A value is decoded, and the result compared with it. If that fails, the next [`Dialect`] is
+//! tried. The check costs several times the encoding, so it is made only on the first value of each
+//! shape, unless the [`Audit`] of that one saw a step which may depend on more than the shape.
+
+use std::any::TypeId;
+use std::hash::BuildHasher;
+
+use foldhash::quality::FixedState;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::audit::Audit;
+use super::de::Deserializer;
+use super::ser::Serializer;
+use super::{Dialect, Encoded, Encoding, Failure, decode, digest, encode_unchecked};
+use crate::Limit;
+use crate::sync::{Ordering, Tally};
+
+/// The shapes that have been checked, each in the slot that its top bits give. They are facts about
+/// Rust types, so all databases share them. One that is displaced is checked again.
+static SHAPES: [Tally; 1 << SLOT_BITS] = [const { Tally::new(0) }; 1 << SLOT_BITS];
+const SLOT_BITS: u32 = 12;
+
+/// The low bits of a slot.
+const VERDICT: u64 = 0b11;
+const ALWAYS_READS_BACK: u64 = 0b01;
+const NEEDS_CHECKING: u64 = 0b10;
+
+/// Appends `value` to `out`, stopping soon after it passes `limit`. On failure, part may be left.
+/// There is no limit on data that the database already holds.
+///
+/// It reads back if it decodes to a value that encodes alike.
+#[inline]
+pub(crate) fn encode<T: Serialize + DeserializeOwned + 'static>(
+    out: &mut Vec<u8>,
+    value: &T,
+    limit: Option<Limit>,
+) -> Result<Encoding, Failure> {
+    encode_subject(out, &Original { value, equals: None }, limit)
+}
+
+/// As [`encode`]. A key reads back if it decodes to an equal one.
+#[inline]
+pub(crate) fn encode_key<K: Serialize + DeserializeOwned + Eq + 'static>(
+    out: &mut Vec<u8>,
+    key: &K,
+    limit: Option<Limit>,
+) -> Result<Encoding, Failure> {
+    encode_subject(out, &Original { value: key, equals: Some(K::eq) }, limit)
+}
+
+/// Whether `T` has a place for all that is in `stored`.
+pub(crate) fn is_lossless<T: Serialize + DeserializeOwned>(stored: Encoded<'_>) -> bool {
+    let Ok(value) = decode::<T>(stored) else { return false };
+    let dialects: &[_] = match stored.encoding {
+        Encoding::Compact => &[Dialect::Compact],
+        Encoding::Readable | Encoding::Common => &[Dialect::Exact, Dialect::LikeJson],
+    };
+    dialects.iter().any(|&dialect| {
+        let mut again = Vec::new();
+        encode_unchecked(&mut again, &value, dialect).is_ok()
+            && digest::compare(stored.bytes, &again).is_ok()
+    })
+}
+
+#[inline]
+fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
+    out: &mut Vec<u8>,
+    original: &Original<'_, T>,
+    limit: Option<Limit>,
+) -> Result<Encoding, Failure> {
+    let start = out.len();
+    let mut serializer = Serializer::new(out, Dialect::Exact, limit);
+    let written = serializer.write(original.value).map(|()| serializer.encoding());
+    let role = (TypeId::of::<T>(), original.equals.is_some());
+    let shape =
+        serializer.shape().map(|shape| Shape(FixedState::default().hash_one((role, shape))));
+    match written {
+        Ok(encoding) if shape.and_then(Shape::verdict) == Some(ALWAYS_READS_BACK) => Ok(encoding),
+        // No other dialect would write it differently.
+        Err(failure) if serializer.encoding() == Encoding::Common => Err(failure),
+        written => Check { out, start, subject: original, limit }.run(written, shape),
+    }
+}
+
+/// A type, and the shape of one of its values.
+#[derive(Clone, Copy)]
+struct Shape(u64);
+
+impl Shape {
+    #[inline]
+    fn slot(self) -> &'static Tally {
+        &SHAPES[(self.0 >> (u64::BITS - SLOT_BITS)) as usize]
+    }
+
+    #[inline]
+    fn verdict(self) -> Option<u64> {
+        let held = self.slot().load(Ordering::Relaxed);
+        (held & !VERDICT == self.0 & !VERDICT).then_some(held & VERDICT)
+    }
+
+    fn remember(self, verdict: u64) {
+        self.slot().store(self.0 & !VERDICT | verdict, Ordering::Relaxed);
+    }
+}
+
+/// A value of a type that is not known, so that the check is compiled once.
+trait Subject {
+    fn write(&self, serializer: &mut Serializer<'_>) -> Result<(), Failure>;
+
+    /// Decodes `stored`. A key is compared at once, and any other value is given to `compare`.
+    fn read_back(
+        &self,
+        stored: Encoded<'_>,
+        audit: &mut Option<Audit>,
+        compare: &mut dyn FnMut(&dyn Subject) -> Result<(), Failure>,
+    ) -> Result<(), Failure>;
+}
+
+struct Original<'a, T> {
+    value: &'a T,
+    equals: Option<fn(&T, &T) -> bool>,
+}
+
+impl<T: Serialize + DeserializeOwned> Subject for Original<'_, T> {
+    fn write(&self, serializer: &mut Serializer<'_>) -> Result<(), Failure> {
+        serializer.write(self.value)
+    }
+
+    fn read_back(
+        &self,
+        stored: Encoded<'_>,
+        audit: &mut Option<Audit>,
+        compare: &mut dyn FnMut(&dyn Subject) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let value: T = if audit.is_some() {
+            let mut decoder = Deserializer::new(stored.bytes);
+            decoder.audit = audit.take();
+            let decoded = decoder.read();
+            *audit = decoder.audit;
+            decoded?
+        } else {
+            decode(stored)?
+        };
+        match self.equals {
+            Some(equals) if equals(self.value, &value) => Ok(()),
+            Some(_) => Err(Failure::new("another key comes back")),
+            None => compare(&Original { value: &value, equals: None }),
+        }
+    }
+}
+
+/// The check of a value that has been written to `out`, from `start` on, in the exact dialect.
+struct Check<'a> {
+    out: &'a mut Vec<u8>,
+    start: usize,
+    subject: &'a dyn Subject,
+    limit: Option<Limit>,
+}
+
+impl Check<'_> {
+    #[inline(never)]
+    fn run(
+        mut self,
+        written: Result<Encoding, Failure>,
+        shape: Option<Shape>,
+    ) -> Result<Encoding, Failure> {
+        let (failure, exact) = match written {
+            Ok(encoding) => match self.exact_reads_back(encoding, shape) {
+                Ok(()) => return Ok(encoding),
+                Err(failure) => (self.explain(failure), Some(self.out.split_off(self.start))),
+            },
+            Err(failure) => (failure, None),
+        };
+        // Text can be longer than the compact form, which is what the limits were first set on.
+        let dialects = [Dialect::LikeJson, Dialect::Compact];
+        let mut untried = dialects.into_iter().skip(exact.is_none().into());
+        untried.find_map(|dialect| self.try_dialect(dialect, exact.as_deref()).ok()).ok_or(failure)
+    }
+
+    fn exact_reads_back(
+        &mut self,
+        encoding: Encoding,
+        shape: Option<Shape>,
+    ) -> Result<(), Failure> {
+        let unknown = shape.filter(|shape| shape.verdict().is_none());
+        let mut audit = unknown.map(|_| Audit::default());
+        let bytes = &self.out[self.start..];
+        let stored = Encoded { encoding, bytes };
+        let outcome = self
+            .subject
+            .read_back(stored, &mut audit, &mut |decoded| compare(bytes, decoded, Dialect::Exact));
+        if let Some((shape, audit)) = unknown.zip(audit) {
+            let is_settled = outcome.is_ok() && !audit.depends_on_contents;
+            shape.remember(if is_settled { ALWAYS_READS_BACK } else { NEEDS_CHECKING });
+        }
+        outcome
+    }
+
+    /// Writes the value again. What comes back is judged in the `exact` dialect if there is one, since
+    /// this one may not show what it lost.
+    fn try_dialect(&mut self, dialect: Dialect, exact: Option<&[u8]>) -> Result<Encoding, Failure> {
+        self.out.truncate(self.start);
+        let mut serializer = Serializer::new(self.out, dialect, self.limit);
+        self.subject.write(&mut serializer)?;
+        let stored = Encoded { encoding: serializer.encoding(), bytes: &self.out[self.start..] };
+        self.subject.read_back(stored, &mut None, &mut |decoded| match exact {
+            Some(exact) => compare(exact, decoded, Dialect::Exact),
+            None => compare(stored.bytes, decoded, dialect),
+        })?;
+        Ok(stored.encoding)
+    }
+
+    /// Serde does not say which field it was that its buffering could not hold.
+    fn explain(&self, failure: Failure) -> Failure {
+        let may_be_wide = ["128", "did not match any variant"];
+        let mut scratch = Vec::new();
+        let mut serializer = Serializer::new(&mut scratch, Dialect::Exact, None);
+        serializer.refuse_wide_from = failure.offset();
+        let wide = may_be_wide.iter().any(|words| failure.message().contains(words));
+        let cause = if wide { self.subject.write(&mut serializer).err() } else { None };
+        Failure::new(format_args!("it would not read back: {}", cause.unwrap_or(failure)))
+    }
+}
+
+fn compare(original: &[u8], decoded: &dyn Subject, dialect: Dialect) -> Result<(), Failure> {
+    let mut again = Vec::with_capacity(original.len());
+    decoded.write(&mut Serializer::new(&mut again, dialect, None))?;
+    digest::compare(original, &again)
+}
+
+/// Whether values of the same shape as this one go unchecked from now on.
+#[cfg(test)]
+#[cfg(not(anabranch_loom))]
+pub(super) fn is_settled<T: Serialize + DeserializeOwned + 'static>(value: &T) -> bool {
+    let mut bytes = Vec::new();
+    let mut serializer = Serializer::new(&mut bytes, Dialect::Exact, None);
+    serializer.write(value).unwrap();
+    let has_shape = serializer.shape().is_some();
+    let mut decoder = Deserializer::new(&bytes);
+    decoder.audit = Some(Audit::default());
+    decoder.read::<T>().is_ok() && has_shape && !decoder.audit.unwrap().depends_on_contents
+}

@@ -1,0 +1,59 @@
+//! A database as its own threads see it.
+
+use super::catalog::Catalog;
+use super::sample::Sample;
+use crate::Timestamp;
+use crate::disk::Disk;
+use crate::engine::Core;
+use crate::sync::{Arc, Bell, Mutex, Tally};
+
+pub(super) struct Instance {
+    pub core: Arc<Core>,
+    pub catalog: Catalog,
+    pub disk: Arc<dyn Disk>,
+    /// Held for a checkpoint or a backup, so that neither removes or misses the other's files.
+    pub job: Mutex<()>,
+    /// The stored rows as of the last checkpoint, or else of the opening.
+    pub sample: Mutex<(Timestamp, Sample)>,
+    pub checkpoints: Tally,
+    pub failed_checkpoints: Tally,
+    pub collector_bell: Bell,
+}
+
+impl Instance {
+    pub fn new(core: Core, catalog: Catalog, sample: Sample, disk: Arc<dyn Disk>) -> Self {
+        Self {
+            sample: Mutex::new((core.first_horizon, sample)),
+            core: Arc::new(core),
+            catalog,
+            disk,
+            job: Mutex::new(()),
+            checkpoints: Tally::new(0),
+            failed_checkpoints: Tally::new(0),
+            collector_bell: Bell::default(),
+        }
+    }
+
+    pub fn collect_garbage(&self) {
+        self.core.tick();
+        let view = self.core.refresh_view();
+        self.catalog.for_each_open(|table| table.collect_all(&view));
+    }
+
+    /// Tells the feeds to look again, once no more commits can come.
+    pub fn wake_watchers(&self) {
+        self.catalog.for_each_open(|table| table.wake_watchers());
+    }
+
+    /// Call it after closing the core.
+    pub fn stop_maintenance(&self) {
+        self.collector_bell.ring();
+        self.core.journal().inspect(|journal| journal.rotated.ring());
+    }
+
+    /// Returns once nothing but the appender can touch the files. Call it after closing the core.
+    pub fn await_jobs(&self) {
+        drop(self.job.lock());
+        self.catalog.await_changes();
+    }
+}

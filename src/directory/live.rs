@@ -1,0 +1,136 @@
+//! Which stored records still count, found without the tables' Rust types.
+//!
+//! A record is dead once a whole state or a deletion of its key lies between it and the *horizon*,
+//! the oldest snapshot that can be asked for. One pass over the journal notes those, and a second
+//! over all the files picks out the rest. Opening decodes only them, and a checkpoint copies them.
+
+use std::hash::BuildHasher;
+
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
+
+use crate::Timestamp;
+use crate::format::frame::{self, Change, Record, Update};
+use crate::format::{FileName, Position};
+
+pub(crate) struct LiveRecords {
+    horizon: Timestamp,
+    /// Each key that the journal replaces below the horizon.
+    replaced: HashTable<Replacement>,
+    hasher: RandomState,
+    /// Those keys, each after its length.
+    keys: Vec<u8>,
+    /// A bit for each journal record below the horizon: whether it is its key's last replacement.
+    is_last: Vec<u64>,
+    /// Journal records met in each pass.
+    noted: usize,
+    picked: usize,
+}
+
+struct Replacement {
+    /// Enough of the hash to grow the table by, without reading the keys.
+    hash: u32,
+    /// The table's id, above one bit for the kind of encoding.
+    space: u32,
+    key_offset: usize,
+    /// The number of the record.
+    last: usize,
+}
+
+impl LiveRecords {
+    pub fn new(horizon: Timestamp) -> Self {
+        Self {
+            horizon,
+            replaced: HashTable::new(),
+            hasher: RandomState::default(),
+            keys: Vec::new(),
+            is_last: Vec::new(),
+            noted: 0,
+            picked: 0,
+        }
+    }
+
+    /// The first pass. It takes each of the journal's records, in order.
+    #[inline]
+    pub fn note(&mut self, record: &Record<'_>) {
+        if record.stamps.ct >= self.horizon {
+            return;
+        }
+        let number = self.noted;
+        self.noted += 1;
+        self.is_last.resize(number / 64 + 1, 0);
+        if record.update.change == Change::Effect {
+            return;
+        }
+        let (hash, space, key) = self.identify(&record.update);
+        let is_key = |it: &Replacement| it.is(space, key, &self.keys);
+        if let Some(replacement) = self.replaced.find_mut(spread(hash), is_key) {
+            self.is_last[replacement.last / 64] &= !(1 << (replacement.last % 64));
+            replacement.last = number;
+        } else {
+            let replacement =
+                Replacement { hash, space, key_offset: self.keys.len(), last: number };
+            frame::push_number(&mut self.keys, key.len() as u64);
+            self.keys.extend_from_slice(key);
+            self.replaced.insert_unique(spread(hash), replacement, |it| spread(it.hash));
+        }
+        self.is_last[number / 64] |= 1 << (number % 64);
+    }
+
+    /// The second pass. It takes each of the checkpoint's records and then the journal's, in order.
+    #[inline]
+    pub fn picks(&mut self, record: &Record<'_>, batch: Position) -> bool {
+        if record.stamps.ct >= self.horizon {
+            return true;
+        }
+        let update = &record.update;
+        let counts = update.change != Change::Absent || update.is_format_1_deletion();
+        if matches!(batch.file, FileName::Checkpoint(_)) {
+            return counts && self.last_replacement(update).is_none();
+        }
+        let number = self.picked;
+        self.picked += 1;
+        if update.change == Change::Effect {
+            return self.last_replacement(update).is_none_or(|last| last < number);
+        }
+        counts && self.is_last.get(number / 64).is_some_and(|bits| bits >> (number % 64) & 1 == 1)
+    }
+
+    /// Whether the second pass met all that the first did. If not, it has left out records on account
+    /// of replacements that are not there.
+    pub fn met_the_same_records(&self) -> bool {
+        self.picked == self.noted
+    }
+
+    #[inline]
+    fn last_replacement(&self, update: &Update<'_>) -> Option<usize> {
+        if self.replaced.is_empty() {
+            return None;
+        }
+        let (hash, space, key) = self.identify(update);
+        self.replaced.find(spread(hash), |it| it.is(space, key, &self.keys)).map(|it| it.last)
+    }
+
+    #[inline]
+    fn identify<'a>(&self, update: &Update<'a>) -> (u32, u32, &'a [u8]) {
+        let (key, is_readable) = update.key.identity();
+        let space = update.table.0.get() << 1 | u32::from(is_readable);
+        ((self.hasher.hash_one((space, key)) >> 32) as u32, space, key)
+    }
+}
+
+impl Replacement {
+    #[inline]
+    fn is(&self, space: u32, key: &[u8], keys: &[u8]) -> bool {
+        let mut stored = &keys[self.key_offset..];
+        self.space == space
+            && frame::take_number(&mut stored) == Ok(key.len() as u64)
+            && stored.starts_with(key)
+    }
+}
+
+/// The table uses both ends of a hash.
+#[inline]
+fn spread(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}

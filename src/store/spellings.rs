@@ -1,0 +1,170 @@
+//! The other bytes under which a table's keys are stored.
+//!
+//! Checkpoints and the tool have no Rust types, and tell keys apart by their bytes. One key can have
+//! several such *spellings*: format 1 wrote an address in another form, a struct gains a field, and
+//! the decimals 1.0 and 1.00 are equal. So a write always spells a key as the table holds it, and a
+//! key's first write in a run also deletes whatever other spelling loading met.
+
+use std::collections::HashMap;
+
+use crate::codec::{self, Dialect, Encoded, EncodedBuf, Encoding};
+use crate::format::TableId;
+use crate::format::frame::{Change, Update};
+use crate::journal::{FrameWriter, Restate};
+use crate::{Key, Timestamp};
+
+/// How a stored key's bytes compare with those that it would be given now.
+pub(crate) enum Spelling {
+    Current,
+    /// As format 1 would give it. Every key of an upgraded table may be, so this takes no memory.
+    Compact,
+    Other(EncodedBuf),
+}
+
+/// It does not change once the table is loaded.
+pub(crate) struct Spellings<K> {
+    /// Keys that were written from here on have been put right.
+    opened_at: Timestamp,
+    has_compact_keys: bool,
+    has_compact_payloads: bool,
+    /// Every spelling of each key that has an unusual one.
+    irregular: HashMap<K, Vec<EncodedBuf>>,
+}
+
+impl Spelling {
+    pub fn of<K: Key>(key: &K, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
+        let mut is_spelled = |dialect| {
+            scratch.clear();
+            let encoding = codec::encode_unchecked(scratch, key, dialect);
+            encoding.is_ok_and(|encoding| {
+                Encoded { encoding, bytes: scratch }.identity() == stored.identity()
+            })
+        };
+        if is_spelled(Dialect::Exact) {
+            Self::Current
+        } else if is_spelled(Dialect::Compact) {
+            Self::Compact
+        } else {
+            Self::Other(stored.to_buf())
+        }
+    }
+}
+
+/// What loading must know of a record besides its key.
+pub(crate) struct Sighting {
+    spelling: Spelling,
+    is_deletion: bool,
+    has_compact_payload: bool,
+}
+
+impl Sighting {
+    pub fn of<K: Key>(key: &K, update: Update<'_>, scratch: &mut Vec<u8>) -> Self {
+        Self {
+            spelling: Spelling::of(key, update.key, scratch),
+            is_deletion: update.change == Change::Absent,
+            has_compact_payload: update.payload.encoding == Encoding::Compact,
+        }
+    }
+}
+
+impl<K: Key> Spellings<K> {
+    pub fn new(opened_at: Timestamp) -> Self {
+        let irregular = HashMap::new();
+        Self { opened_at, has_compact_keys: false, has_compact_payloads: false, irregular }
+    }
+
+    /// Notes a record of `key`, before it is loaded. `held` is the equal key that the table has.
+    #[inline]
+    pub fn note(&mut self, key: &K, sighting: Sighting, held: Option<&K>, scratch: &mut Vec<u8>) {
+        let is_known = self.is_irregular(key);
+        if sighting.is_deletion && held.is_none() && !is_known {
+            return;
+        }
+        self.has_compact_keys |= matches!(sighting.spelling, Spelling::Compact);
+        self.has_compact_payloads |= sighting.has_compact_payload && !sighting.is_deletion;
+        let is_usual = !matches!(sighting.spelling, Spelling::Other(_))
+            && held.is_none_or(|held| codec::encode_alike(held, key, scratch));
+        if is_known || !is_usual {
+            self.note_irregular(key, sighting.spelling, held);
+        }
+    }
+
+    #[cold]
+    fn note_irregular(&mut self, key: &K, spelling: Spelling, held: Option<&K>) {
+        let usual = |key| [Dialect::Exact, Dialect::Compact].map(|dialect| spell(key, dialect));
+        let met = match spelling {
+            Spelling::Other(bytes) => [Some(bytes), None],
+            Spelling::Current | Spelling::Compact => usual(key),
+        };
+        // Later records of a known key were noted themselves.
+        let earlier = held.filter(|_| !self.is_irregular(key)).map(usual);
+        let known = self.irregular.entry(key.clone()).or_default();
+        for spelling in met.into_iter().chain(earlier.into_iter().flatten()).flatten() {
+            if known.iter().all(|it| it.as_encoded().identity() != spelling.as_encoded().identity())
+            {
+                known.reserve_exact(1);
+                known.push(spelling);
+            }
+        }
+    }
+
+    /// Takes in what was noted of other keys.
+    pub fn absorb(&mut self, other: Self) {
+        self.has_compact_keys |= other.has_compact_keys;
+        self.has_compact_payloads |= other.has_compact_payloads;
+        self.irregular.extend(other.irregular);
+    }
+
+    /// Whether a write never has anything to put right.
+    pub fn is_empty(&self) -> bool {
+        !self.has_compact_keys && !self.has_compact_payloads && self.irregular.is_empty()
+    }
+
+    /// Whether the records of `key` may rest on, or hide, those of other bytes.
+    #[inline]
+    pub fn is_irregular(&self, key: &K) -> bool {
+        !self.irregular.is_empty() && self.irregular.contains_key(key)
+    }
+
+    /// Before a write to `key`, deletes its other spellings, and says whether to write it whole.
+    pub fn retire(
+        &self,
+        table: TableId,
+        key: &K,
+        last_write: Option<Timestamp>,
+        frame: &mut FrameWriter,
+    ) -> Restate {
+        if last_write >= Some(self.opened_at) {
+            return Restate::IfTypeAsks;
+        }
+        let is_stored = last_write.is_some();
+        // The tool could not match a set's compact elements with the readable ones of a later effect.
+        let mut restate = if is_stored && self.has_compact_payloads {
+            Restate::IfPossible
+        } else {
+            Restate::IfTypeAsks
+        };
+        let irregular = self.irregular.get(key);
+        let compact =
+            (is_stored && self.has_compact_keys).then(|| spell(key, Dialect::Compact)).flatten();
+        if irregular.is_none() && compact.is_none() {
+            return restate;
+        }
+        let mut bytes = Vec::new();
+        // A key that does not encode is refused in a moment.
+        let Ok(encoding) = codec::encode_key(&mut bytes, key, None) else { return restate };
+        for other in irregular.into_iter().flatten().chain(&compact).map(EncodedBuf::as_encoded) {
+            if other.identity() != (Encoded { encoding, bytes: &bytes }).identity() {
+                frame.retire(table, other);
+                restate = Restate::Always;
+            }
+        }
+        restate
+    }
+}
+
+fn spell<K: Key>(key: &K, dialect: Dialect) -> Option<EncodedBuf> {
+    let mut bytes = Vec::new();
+    let encoding = codec::encode_unchecked(&mut bytes, key, dialect).ok()?;
+    Some(Encoded { encoding, bytes: &bytes }.to_buf())
+}
