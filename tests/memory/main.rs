@@ -9,7 +9,9 @@
 mod support;
 
 mod flat;
+mod reopening;
 mod returns;
+mod tables;
 
 use std::alloc::System;
 use std::sync::{Mutex, MutexGuard, PoisonError};
