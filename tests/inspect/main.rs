@@ -6,6 +6,7 @@ mod dump;
 mod fixture;
 mod info;
 mod salvage;
+mod spellings;
 mod usage;
 mod verify;
 
