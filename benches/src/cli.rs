@@ -31,6 +31,8 @@ pub enum Command {
     Scan,
     /// Durable commits from 1,000 async tasks on two threads
     Async,
+    /// `Periodic` commits of several kinds of struct
+    Values,
     /// Bytes a key, and growth under an old snapshot
     Memory,
     /// Cost per operation as keys, transactions, sets and open snapshots grow

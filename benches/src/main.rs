@@ -17,7 +17,7 @@ use clap::Parser;
 use crate::cli::{Cli, Command, Options};
 use crate::report::{Output, Report};
 use crate::suites::probe::Probe;
-use crate::suites::{growth, memory, recovery, tasks, throughput};
+use crate::suites::{growth, memory, recovery, tasks, throughput, values};
 
 type Suite = fn(&Options) -> Result<Report>;
 
@@ -27,6 +27,7 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
         Command::Ycsb => &[throughput::ycsb],
         Command::Scan => &[throughput::scan],
         Command::Async => &[tasks::run],
+        Command::Values => &[values::run],
         Command::Memory => &[memory::run],
         Command::Growth => &[growth::run],
         Command::Recovery => &[recovery::run],
@@ -35,6 +36,7 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
             throughput::ycsb,
             throughput::scan,
             tasks::run,
+            values::run,
             memory::run,
             growth::run,
             recovery::run,

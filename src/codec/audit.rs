@@ -25,6 +25,8 @@ pub(super) struct Audit {
     /// The type that was asked for last, until a visitor has come for it.
     expected: Option<&'static str>,
     pub depends_on_contents: bool,
+    /// Whether it met a struct or enum, which may have fields that are never stored.
+    pub may_skip_fields: bool,
 }
 
 impl Audit {
@@ -49,6 +51,7 @@ impl Audit {
             let is_bytes = visitor.starts_with(BYTES) && expected.contains("::__DeserializeWith");
             !is_bytes && !is_made_of(expected, gives)
         });
+        self.may_skip_fields |= is_derived(visitor);
         self.depends_on_contents |= !is_faithful || is_converted;
     }
 }

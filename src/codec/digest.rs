@@ -8,6 +8,9 @@ use foldhash::quality::RandomState;
 use super::cbor::{Reader, Token};
 use super::{Failure, MAX_LEVELS};
 
+/// Beyond this a map holds data and not fields, and searching it would take quadratic time.
+const MAX_FIELDS: usize = 256;
+
 /// The first place at which `other` differs from `original`, if there is one.
 pub(super) fn compare(original: &[u8], other: &[u8]) -> Result<(), Failure> {
     if original == other {
@@ -18,6 +21,29 @@ pub(super) fn compare(original: &[u8], other: &[u8]) -> Result<(), Failure> {
         return Ok(());
     }
     Err(digests.locate(original, other)?)
+}
+
+/// Whether the two are the same, but for fields that only `whole` has. It goes as deep as `whole`.
+pub(super) fn is_part_of(part: &[u8], whole: &[u8]) -> bool {
+    let (mut left, mut right) = (Reader::new(part), Reader::new(whole));
+    match (left.token(), right.token()) {
+        _ if part == whole => true,
+        (Ok(Token::List(length)), Ok(Token::List(other_length))) if length == other_length => {
+            (0..length).all(|_| {
+                left.item()
+                    .is_ok_and(|item| right.item().is_ok_and(|other| is_part_of(item, other)))
+            })
+        }
+        (Ok(Token::Map(length @ ..MAX_FIELDS)), Ok(Token::Map(other_length @ ..MAX_FIELDS))) => {
+            let (Ok(ours), Ok(theirs)) = (entries(left, length), entries(right, other_length))
+            else {
+                return false;
+            };
+            ours.iter()
+                .all(|(key, value)| theirs.iter().any(|it| it.0 == *key && is_part_of(value, it.1)))
+        }
+        _ => false,
+    }
 }
 
 struct Digests(RandomState);
@@ -48,8 +74,6 @@ impl Digests {
 
     /// Follows the fields of two items that differ, as far as they have them in common.
     fn locate(&self, original: &[u8], other: &[u8]) -> Result<Failure, Failure> {
-        // Beyond this it is a map of data, and searching it would take quadratic time.
-        const MAX_FIELDS: usize = 256;
         let different = || Failure::new("another value comes back");
         let (mut left, mut right) = (Reader::new(original), Reader::new(other));
         match (left.token()?, right.token()?) {

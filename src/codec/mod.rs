@@ -23,7 +23,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use failure::Failure;
-pub(crate) use read_back::{encode, encode_key, is_lossless};
+pub(crate) use read_back::{encode, encode_key, has_all_of, is_lossless};
 pub(crate) use ser::Dialect;
 
 use crate::Limit;

@@ -23,10 +23,16 @@ use crate::sync::{Ordering, Tally};
 static SHAPES: [Tally; 1 << SLOT_BITS] = [const { Tally::new(0) }; 1 << SLOT_BITS];
 const SLOT_BITS: u32 = 12;
 
-/// The low bits of a slot.
-const VERDICT: u64 = 0b11;
-const ALWAYS_READS_BACK: u64 = 0b01;
-const NEEDS_CHECKING: u64 = 0b10;
+/// Which later values of a shape must be checked. It is kept in the low bits of a slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    CheckNone = 1,
+    /// Two keys may differ only in a field that is skipped, and no shape shows that.
+    CheckNewKeys,
+    CheckAll,
+}
+
+const VERDICT_BITS: u64 = 0b11;
 
 /// Appends `value` to `out`, stopping soon after it passes `limit`. On failure, part may be left.
 /// There is no limit on data that the database already holds.
@@ -38,17 +44,19 @@ pub(crate) fn encode<T: Serialize + DeserializeOwned + 'static>(
     value: &T,
     limit: Option<Limit>,
 ) -> Result<Encoding, Failure> {
-    encode_subject(out, &Original { value, equals: None }, limit)
+    encode_subject(out, &Original { value, equals: None }, limit, false)
 }
 
-/// As [`encode`]. A key reads back if it decodes to an equal one.
+/// As [`encode`]. A key reads back if it decodes to an equal one. It `is_new` unless it has been
+/// stored before.
 #[inline]
 pub(crate) fn encode_key<K: Serialize + DeserializeOwned + Eq + 'static>(
     out: &mut Vec<u8>,
     key: &K,
+    is_new: bool,
     limit: Option<Limit>,
 ) -> Result<Encoding, Failure> {
-    encode_subject(out, &Original { value: key, equals: Some(K::eq) }, limit)
+    encode_subject(out, &Original { value: key, equals: Some(K::eq) }, limit, is_new)
 }
 
 /// Whether `T` has a place for all that is in `stored`.
@@ -65,11 +73,20 @@ pub(crate) fn is_lossless<T: Serialize + DeserializeOwned>(stored: Encoded<'_>) 
     })
 }
 
+/// Whether `value`, which was decoded from `stored`, has all of it, and perhaps more fields.
+pub(crate) fn has_all_of<T: Serialize>(value: &T, stored: Encoded<'_>) -> bool {
+    let dialect =
+        if stored.encoding == Encoding::Compact { Dialect::Compact } else { Dialect::Exact };
+    let mut again = Vec::new();
+    encode_unchecked(&mut again, value, dialect).is_ok() && digest::is_part_of(stored.bytes, &again)
+}
+
 #[inline]
 fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
     out: &mut Vec<u8>,
     original: &Original<'_, T>,
     limit: Option<Limit>,
+    is_new_key: bool,
 ) -> Result<Encoding, Failure> {
     let start = out.len();
     let mut serializer = Serializer::new(out, Dialect::Exact, limit);
@@ -77,8 +94,13 @@ fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
     let role = (TypeId::of::<T>(), original.equals.is_some());
     let shape =
         serializer.shape().map(|shape| Shape(FixedState::default().hash_one((role, shape))));
+    let is_settled = match shape.and_then(Shape::verdict) {
+        Some(Verdict::CheckNone) => true,
+        Some(Verdict::CheckNewKeys) => !is_new_key,
+        Some(Verdict::CheckAll) | None => false,
+    };
     match written {
-        Ok(encoding) if shape.and_then(Shape::verdict) == Some(ALWAYS_READS_BACK) => Ok(encoding),
+        Ok(encoding) if is_settled => Ok(encoding),
         // No other dialect would write it differently.
         Err(failure) if serializer.encoding() == Encoding::Common => Err(failure),
         written => Check { out, start, subject: original, limit }.run(written, shape),
@@ -96,13 +118,17 @@ impl Shape {
     }
 
     #[inline]
-    fn verdict(self) -> Option<u64> {
-        let held = self.slot().load(Ordering::Relaxed);
-        (held & !VERDICT == self.0 & !VERDICT).then_some(held & VERDICT)
+    fn verdict(self) -> Option<Verdict> {
+        match self.slot().load(Ordering::Relaxed) ^ (self.0 & !VERDICT_BITS) {
+            1 => Some(Verdict::CheckNone),
+            2 => Some(Verdict::CheckNewKeys),
+            3 => Some(Verdict::CheckAll),
+            _ => None,
+        }
     }
 
-    fn remember(self, verdict: u64) {
-        self.slot().store(self.0 & !VERDICT | verdict, Ordering::Relaxed);
+    fn remember(self, verdict: Verdict) {
+        self.slot().store(self.0 & !VERDICT_BITS | verdict as u64, Ordering::Relaxed);
     }
 }
 
@@ -193,8 +219,13 @@ impl Check<'_> {
             .subject
             .read_back(stored, &mut audit, &mut |decoded| compare(bytes, decoded, Dialect::Exact));
         if let Some((shape, audit)) = unknown.zip(audit) {
-            let is_settled = outcome.is_ok() && !audit.depends_on_contents;
-            shape.remember(if is_settled { ALWAYS_READS_BACK } else { NEEDS_CHECKING });
+            shape.remember(if outcome.is_err() || audit.depends_on_contents {
+                Verdict::CheckAll
+            } else if audit.may_skip_fields {
+                Verdict::CheckNewKeys
+            } else {
+                Verdict::CheckNone
+            });
         }
         outcome
     }

@@ -12,6 +12,7 @@ use crate::directory::{CheckpointFile, Found, LiveRecords, Replay};
 use crate::engine::Rows;
 use crate::format::TableId;
 use crate::format::frame::{Change, Record, Update};
+use crate::store::Irregularity;
 use crate::timestamp::Stamps;
 use crate::{Result, Timestamp};
 
@@ -97,8 +98,15 @@ impl Compaction<'_> {
     ) -> Result<Option<(Stamps, Update<'r>)>> {
         let (as_it_is, update) = (Some((record.stamps, record.update)), record.update);
         let Some(&rows) = self.open_tables.get(&update.table) else { return Ok(as_it_is) };
+        let irregularity = rows.irregularity(update.key);
+        let replaced_at =
+            irregularity.and_then(Irregularity::replaced_at).filter(|ct| *ct < self.at);
+        if replaced_at.is_some_and(|ct| record.stamps.ct < ct) {
+            return Ok(None);
+        }
         if update.is_format_1_deletion() {
-            return Ok(as_it_is.filter(|_| rows.is_irregular(update.key)));
+            let hides_a_row = irregularity.is_some() && replaced_at.is_none();
+            return Ok(as_it_is.filter(|_| hides_a_row));
         }
         let Some(chain) = chains.find(&update) else { return Ok(as_it_is) };
         if let Some(fate) = chain.fate {
@@ -106,7 +114,11 @@ impl Compaction<'_> {
         }
         chain.fate = Some(Fate::Copied);
         state.clear();
-        if self.may_fold(rows, chain, record)
+        // A key's first write in a run retires its other bytes, and starts a new chain.
+        let stands_alone = irregularity.is_none() || record.stamps.ct >= self.opened_at;
+        let was_written = chain.last.ct >= self.opened_at;
+        if stands_alone
+            && (was_written || (chain.is_lossless && rows.is_lossless(update)))
             && let Some(encoding) = rows.encode_state(update.key, self.at, state)?
         {
             chain.fate = Some(Fate::Folded);
@@ -114,14 +126,6 @@ impl Compaction<'_> {
             return Ok(Some((chain.last, Update { change: Change::State, payload, ..update })));
         }
         Ok(as_it_is)
-    }
-
-    fn may_fold(&self, rows: &dyn Rows, chain: &Chain, first: &Record<'_>) -> bool {
-        let was_written = chain.last.ct >= self.opened_at;
-        // A key's first write in a run retires its other bytes, and starts a new chain.
-        let stands_alone =
-            first.stamps.ct >= self.opened_at || !rows.is_irregular(first.update.key);
-        stands_alone && (was_written || (chain.is_lossless && rows.is_lossless(first.update)))
     }
 }
 

@@ -3,7 +3,7 @@
 use super::table::{TableState, with_store};
 use crate::codec::{self, Encoded, Encoding};
 use crate::format::frame::{self, Change, Update};
-use crate::store::{Slot, Store};
+use crate::store::{Irregularity, Slot, Store};
 use crate::sync::ShardId;
 use crate::timestamp::Stamps;
 use crate::types::DataType;
@@ -11,8 +11,8 @@ use crate::{Key, Result, Timestamp};
 
 /// Keys are given as they are stored, and each `at` has been pinned by the caller.
 pub(crate) trait Rows: Send + Sync {
-    /// Whether this key's records may rest on, or hide, those that are stored under other bytes.
-    fn is_irregular(&self, key: Encoded<'_>) -> bool;
+    /// Present if this key's records may rest on, or hide, those that are stored under other bytes.
+    fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity>;
 
     /// Whether the table's types have a place for all that is in `update`.
     fn is_lossless(&self, update: Update<'_>) -> bool;
@@ -40,9 +40,10 @@ impl<K: Key, D: DataType> TableState<K, D> {
 }
 
 impl<K: Key, D: DataType> Rows for TableState<K, D> {
-    fn is_irregular(&self, key: Encoded<'_>) -> bool {
-        let Some(spellings) = &self.spellings else { return false };
-        codec::decode(key).is_ok_and(|key| spellings.is_irregular(&key))
+    fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity> {
+        let spellings =
+            self.spellings.as_ref().filter(|spellings| spellings.has_irregular_keys())?;
+        spellings.irregularity(&codec::decode(key).ok()?)
     }
 
     fn is_lossless(&self, update: Update<'_>) -> bool {
@@ -74,7 +75,7 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
         frame::push_begin(&mut frames, Stamps { st: at.back(1), ct: at.back(1) });
         for key in self.keys_in(shard) {
             let Some(state) = self.cloned_state(&key, at)? else { continue };
-            let key = |out: &mut _| codec::encode_key(out, &key, None);
+            let key = |out: &mut _| codec::encode_key(out, &key, true, None);
             let state = |out: &mut _| codec::encode(out, &state, None);
             frame::push_update_with(&mut frames, self.info.id, Change::State, key, state)
                 .map_err(|failure| self.info.cannot_encode(failure))?;

@@ -34,6 +34,12 @@ pub(crate) enum Restate {
     Always,
 }
 
+pub(crate) struct WrittenKey<'a, K> {
+    pub key: &'a K,
+    /// Whether the table did not hold it.
+    pub is_new: bool,
+}
+
 impl FrameWriter {
     #[inline]
     pub fn begin(&mut self, stamps: Stamps) {
@@ -70,7 +76,7 @@ impl FrameWriter {
     pub fn update<K: Key, D: DataType>(
         &mut self,
         table: &TableInfo,
-        key: &K,
+        key: &WrittenKey<'_, K>,
         state: Option<&D::State>,
         restate: Restate,
     ) -> Result<()> {
@@ -91,7 +97,7 @@ impl FrameWriter {
     fn push_replayable<K: Key, D: DataType>(
         &mut self,
         table: TableId,
-        key: &K,
+        key: &WrittenKey<'_, K>,
         state: &D::State,
         restate: Restate,
     ) -> Result<(), Failure> {
@@ -116,12 +122,12 @@ impl FrameWriter {
     fn push<K: Key, D: DataType>(
         &mut self,
         table: TableId,
-        key: &K,
+        key: &WrittenKey<'_, K>,
         change: Change,
         state: Option<&D::State>,
         state_limit: Option<Limit>,
     ) -> Result<(), Failure> {
-        let key = |out: &mut _| codec::encode_key(out, key, Some(Limit::KeyBytes));
+        let key = |out: &mut _| codec::encode_key(out, key.key, key.is_new, Some(Limit::KeyBytes));
         let payload = |out: &mut Vec<u8>| match (state, self.effect_encoding) {
             (Some(state), _) => codec::encode(out, state, state_limit),
             (None, Some(encoding)) if change == Change::Effect => {

@@ -21,7 +21,7 @@ mod segment;
 
 use std::time::Duration;
 
-pub(crate) use frame_writer::{FrameWriter, Restate};
+pub(crate) use frame_writer::{FrameWriter, Restate, WrittenKey};
 pub(crate) use home::Home;
 pub(crate) use room::Room;
 
@@ -146,13 +146,17 @@ impl Journal {
         self.backlog.has_failed().then(|| self.failure.lock().clone()).flatten()
     }
 
-    /// Starts a new segment, so that a checkpoint can make all the others needless.
+    /// Starts a new segment, so that a checkpoint can make all the others needless. A failure that
+    /// has changed nothing leaves the journal going.
     pub fn rotate(&self) -> Result<()> {
-        self.with_writer(|writer| match writer.rotate() {
+        let rotate = |writer: &mut SegmentWriter| match writer.rotate() {
+            Ok(()) => Ok(Ok(())),
+            Err(Unpublished::Unchanged(cause)) => {
+                segment::check_files(&self.files).map(|()| Err(cause))
+            }
             Err(Unpublished::InDoubt(cause)) => Err(cause),
-            harmless => Ok(harmless),
-        })?
-        .map_err(Error::from)
+        };
+        self.with_writer(rotate)?
     }
 
     /// Fails the journal if its directory has been removed or replaced.

@@ -2,7 +2,7 @@
 
 use super::{Chore, Spellings};
 use crate::format::TableInfo;
-use crate::journal::{FrameWriter, Restate};
+use crate::journal::{FrameWriter, Restate, WrittenKey};
 use crate::stats::Growth;
 use crate::sync::KeyHash;
 use crate::timestamp::Stamps;
@@ -81,7 +81,8 @@ impl<K: Key, D: DataType> Install<'_, K, D> {
             if let Some(spellings) = self.spellings {
                 restate = restate.max(spellings.retire(self.table.id, key, last_write, frame));
             }
-            frame.update::<K, D>(self.table, key, state, restate)?;
+            let key = WrittenKey { key, is_new: last_write.is_none() };
+            frame.update::<K, D>(self.table, &key, state, restate)?;
         }
         if let Some(changes) = &mut self.changes {
             changes.push((key.clone(), state.cloned()));

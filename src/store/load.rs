@@ -120,7 +120,13 @@ impl<K: Key, R> Share<K, R> {
         for (restored, sighting) in self.pending.drain(..).flatten() {
             let shard = &mut own[shards.shard_of(restored.hash).index() / threads];
             let held = shard.find_entry(restored.hash, |held, _| *held == restored.key);
-            spellings.note(&restored.key, sighting, held.map(|(key, _)| key), &mut scratch);
+            spellings.note(
+                &restored.key,
+                restored.stamps.ct,
+                sighting,
+                held.map(|(key, _)| key),
+                &mut scratch,
+            );
             self.restored = self.restored.wrapping_add(1);
             store.restore(shard, Restored { position: self.restored, ..restored }, growth)?;
         }

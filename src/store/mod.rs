@@ -25,7 +25,7 @@ pub(crate) use index::{Index, KeyOrder, KeyRange, Latches, Slot};
 pub(crate) use install::{Changes, Install, Write};
 pub(crate) use journal::{JournalStore, RecordSource};
 pub(crate) use map::{MapStore, MapSurroundings};
-pub(crate) use spellings::Spellings;
+pub(crate) use spellings::{Irregularity, Spellings};
 pub(crate) use stored::{Source, StoredRecords};
 
 use crate::clock::View;

@@ -14,7 +14,7 @@ use crate::journal::{FrameWriter, Restate};
 use crate::{Key, Timestamp};
 
 /// How a stored key's bytes compare with those that it would be given now.
-pub(crate) enum Spelling {
+enum Spelling {
     Current,
     /// As format 1 would give it. Every key of an upgraded table may be, so this takes no memory.
     Compact,
@@ -27,12 +27,29 @@ pub(crate) struct Spellings<K> {
     opened_at: Timestamp,
     has_compact_keys: bool,
     has_compact_payloads: bool,
-    /// Every spelling of each key that has an unusual one.
-    irregular: HashMap<K, Vec<EncodedBuf>>,
+    irregular: HashMap<K, Irregularity>,
+}
+
+/// What loading met of a key that has an unusual spelling.
+#[derive(Default)]
+pub(crate) struct Irregularity {
+    spellings: Vec<EncodedBuf>,
+    /// The last commit that left it a whole state, or deleted it.
+    replaced_at: Option<Timestamp>,
+    /// Whether a spelling holds more than the key's type does. Another version of the program may
+    /// then have several keys where this one has one.
+    is_ambiguous: bool,
+}
+
+impl Irregularity {
+    /// If it is certain: a commit that replaced all the key's earlier records, under any bytes.
+    pub fn replaced_at(&self) -> Option<Timestamp> {
+        self.replaced_at.filter(|_| !self.is_ambiguous)
+    }
 }
 
 impl Spelling {
-    pub fn of<K: Key>(key: &K, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
+    fn of<K: Key>(key: &K, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
         let mut is_spelled = |dialect| {
             scratch.clear();
             let encoding = codec::encode_unchecked(scratch, key, dialect);
@@ -53,7 +70,7 @@ impl Spelling {
 /// What loading must know of a record besides its key.
 pub(crate) struct Sighting {
     spelling: Spelling,
-    is_deletion: bool,
+    change: Change,
     has_compact_payload: bool,
 }
 
@@ -61,7 +78,7 @@ impl Sighting {
     pub fn of<K: Key>(key: &K, update: Update<'_>, scratch: &mut Vec<u8>) -> Self {
         Self {
             spelling: Spelling::of(key, update.key, scratch),
-            is_deletion: update.change == Change::Absent,
+            change: update.change,
             has_compact_payload: update.payload.encoding == Encoding::Compact,
         }
     }
@@ -75,36 +92,50 @@ impl<K: Key> Spellings<K> {
 
     /// Notes a record of `key`, before it is loaded. `held` is the equal key that the table has.
     #[inline]
-    pub fn note(&mut self, key: &K, sighting: Sighting, held: Option<&K>, scratch: &mut Vec<u8>) {
-        let is_known = self.is_irregular(key);
-        if sighting.is_deletion && held.is_none() && !is_known {
+    pub fn note(
+        &mut self,
+        key: &K,
+        ct: Timestamp,
+        sighting: Sighting,
+        held: Option<&K>,
+        scratch: &mut Vec<u8>,
+    ) {
+        let (is_known, is_deletion) =
+            (self.irregularity(key).is_some(), sighting.change == Change::Absent);
+        if is_deletion && held.is_none() && !is_known {
             return;
         }
         self.has_compact_keys |= matches!(sighting.spelling, Spelling::Compact);
-        self.has_compact_payloads |= sighting.has_compact_payload && !sighting.is_deletion;
+        self.has_compact_payloads |= sighting.has_compact_payload && !is_deletion;
         let is_usual = !matches!(sighting.spelling, Spelling::Other(_))
             && held.is_none_or(|held| codec::encode_alike(held, key, scratch));
         if is_known || !is_usual {
-            self.note_irregular(key, sighting.spelling, held);
+            self.note_irregular(key, ct, sighting, held);
         }
     }
 
     #[cold]
-    fn note_irregular(&mut self, key: &K, spelling: Spelling, held: Option<&K>) {
+    fn note_irregular(&mut self, key: &K, ct: Timestamp, sighting: Sighting, held: Option<&K>) {
         let usual = |key| [Dialect::Exact, Dialect::Compact].map(|dialect| spell(key, dialect));
-        let met = match spelling {
-            Spelling::Other(bytes) => [Some(bytes), None],
+        // The earlier records of a known key were noted themselves.
+        let earlier = held.filter(|_| self.irregularity(key).is_none()).map(usual);
+        let known = self.irregular.entry(key.clone()).or_default();
+        let met = match sighting.spelling {
+            Spelling::Other(bytes) => {
+                known.is_ambiguous |= !codec::has_all_of(key, bytes.as_encoded());
+                [Some(bytes), None]
+            }
             Spelling::Current | Spelling::Compact => usual(key),
         };
-        // Later records of a known key were noted themselves.
-        let earlier = held.filter(|_| !self.is_irregular(key)).map(usual);
-        let known = self.irregular.entry(key.clone()).or_default();
         for spelling in met.into_iter().chain(earlier.into_iter().flatten()).flatten() {
-            if known.iter().all(|it| it.as_encoded().identity() != spelling.as_encoded().identity())
-            {
-                known.reserve_exact(1);
-                known.push(spelling);
+            let identity = spelling.as_encoded().identity();
+            if known.spellings.iter().all(|it| it.as_encoded().identity() != identity) {
+                known.spellings.reserve_exact(1);
+                known.spellings.push(spelling);
             }
+        }
+        if sighting.change != Change::Effect {
+            known.replaced_at = Some(ct);
         }
     }
 
@@ -120,10 +151,14 @@ impl<K: Key> Spellings<K> {
         !self.has_compact_keys && !self.has_compact_payloads && self.irregular.is_empty()
     }
 
-    /// Whether the records of `key` may rest on, or hide, those of other bytes.
     #[inline]
-    pub fn is_irregular(&self, key: &K) -> bool {
-        !self.irregular.is_empty() && self.irregular.contains_key(key)
+    pub fn has_irregular_keys(&self) -> bool {
+        !self.irregular.is_empty()
+    }
+
+    #[inline]
+    pub fn irregularity(&self, key: &K) -> Option<&Irregularity> {
+        if self.has_irregular_keys() { self.irregular.get(key) } else { None }
     }
 
     /// Before a write to `key`, deletes its other spellings, and says whether to write it whole.
@@ -144,7 +179,7 @@ impl<K: Key> Spellings<K> {
         } else {
             Restate::IfTypeAsks
         };
-        let irregular = self.irregular.get(key);
+        let irregular = self.irregularity(key).map(|known| &known.spellings);
         let compact =
             (is_stored && self.has_compact_keys).then(|| spell(key, Dialect::Compact)).flatten();
         if irregular.is_none() && compact.is_none() {
@@ -152,7 +187,7 @@ impl<K: Key> Spellings<K> {
         }
         let mut bytes = Vec::new();
         // A key that does not encode is refused in a moment.
-        let Ok(encoding) = codec::encode_key(&mut bytes, key, None) else { return restate };
+        let Ok(encoding) = codec::encode_key(&mut bytes, key, false, None) else { return restate };
         for other in irregular.into_iter().flatten().chain(&compact).map(EncodedBuf::as_encoded) {
             if other.identity() != (Encoded { encoding, bytes: &bytes }).identity() {
                 frame.retire(table, other);

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anabranch::types::{MultiValue, Register, Set};
-use anabranch::{Builder, Database, Error, Retention, Table};
+use anabranch::types::{MultiValue, Set};
+use anabranch::{Builder, Database, Retention, Table};
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::support::*;
@@ -128,7 +128,7 @@ fn merges_still_know_what_each_transaction_saw_after_a_checkpoint_and_a_reopenin
 
 static REFUSES_TO_SERIALIZE: AtomicBool = AtomicBool::new(false);
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 enum Moody {
     Fails,
     Panics,
@@ -144,23 +144,26 @@ impl Serialize for Moody {
     }
 }
 
+/// A checkpoint runs the user's code only to fold a chain of effects into one state.
 #[test]
-fn a_checkpoint_that_fails_or_panics_in_the_users_code_loses_nothing_and_is_tried_again() {
+fn a_checkpoint_outlasts_user_code_that_fails_and_is_tried_again_after_a_panic() {
     for mood in [Moody::Fails, Moody::Panics] {
         on_with(&[Store::MapSync], small_segments, |db, fixture| {
-            let open = |db: &Database| db.table::<u64, Register<Moody>>("moods").unwrap();
-            commit(db, |tx| tx.put(&open(db), &0, mood.clone()));
+            let open = |db: &Database| db.table::<u64, Set<Moody>>("moods").unwrap();
+            (0..2).for_each(|_| _ = commit(db, |tx| tx.add(&open(db), &0, mood.clone())));
             REFUSES_TO_SERIALIZE.store(true, Ordering::Relaxed);
             overwrite_100_kb(db, 0);
-            eventually("a checkpoint has failed", || db.stats().failed_checkpoints > 0);
             if mood == Moody::Fails {
-                assert_fails!(db.checkpoint(), Error::Encode { table, .. } if table == "moods");
+                db.checkpoint().unwrap();
+                assert_eq!(db.stats().failed_checkpoints, 0);
+            } else {
+                eventually("a checkpoint has failed", || db.stats().failed_checkpoints > 0);
             }
             bump(db, &counters(db), 0);
             REFUSES_TO_SERIALIZE.store(false, Ordering::Relaxed);
             eventually("a checkpoint has succeeded", || db.stats().checkpoints > 0);
             let db = fixture.reopen();
-            assert_eq!(read(&db, &open(&db), &0), Some(mood.clone()));
+            assert!(read(&db, &open(&db), &0).unwrap().iter().eq([&mood]));
             assert_eq!(read(&db, &counters(&db), &0), Some(2));
         });
     }

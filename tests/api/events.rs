@@ -87,7 +87,8 @@ fn a_failed_journal_and_a_failed_checkpoint_are_error_events() {
         bump(db, &table, 0);
         let (_, mut feed) = db.watch(&table).unwrap();
         fs::remove_dir_all(fixture.path()).unwrap();
-        assert_fails!(db.checkpoint(), Error::Io { .. });
+        // Whichever comes first notices: the checkpoint, or the database's own watch.
+        assert_fails!(db.checkpoint(), Error::MissingFile { .. } | Error::Halted { .. });
         assert_eq!(count(fixture.path(), &["ERROR", "the journal failed"]), 1);
         assert_eq!(count(fixture.path(), &["ERROR", "checkpoint failed"]), 1);
 

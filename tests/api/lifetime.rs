@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 use std::{env, fs, thread};
 
-use anabranch::types::Register;
+use anabranch::types::Set;
 use anabranch::{Builder, Database, Durability, Error, Isolation};
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -169,7 +169,7 @@ static HOLDS_CHECKPOINTS: AtomicBool = AtomicBool::new(false);
 static IS_HOLDING: AtomicBool = AtomicBool::new(false);
 
 /// A value whose encoding can be held up.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 struct Brake(u8);
 
 impl Serialize for Brake {
@@ -191,9 +191,9 @@ fn commits_go_on_during_a_checkpoint_and_dropping_the_database_in_it_loses_nothi
         |first, fixture| {
             first.close().unwrap();
             let db = fixture.open();
-            let (table, brakes) =
-                (counters(&db), db.table::<u64, Register<Brake>>("brakes").unwrap());
-            commit(&db, |tx| tx.put(&brakes, &0, Brake(0)));
+            let (table, brakes) = (counters(&db), db.table::<u64, Set<Brake>>("brakes").unwrap());
+            // The second is journalled as an effect, so the checkpoint encodes the set.
+            (0..2).for_each(|number| _ = commit(&db, |tx| tx.add(&brakes, &0, Brake(number))));
             HOLDS_CHECKPOINTS.store(true, Ordering::SeqCst);
             commit(&db, |tx| tx.put(&texts(&db), &0, "x".repeat(100_000)));
             eventually("a checkpoint is under way", || IS_HOLDING.load(Ordering::SeqCst));

@@ -57,8 +57,9 @@ fn each_built_in_type_gives_the_value_that_a_reader_gets() {
     let chosen = run("dump", &data.dir, &[&"--table", &"motto", &"--table", &"sold"]).output(DONE);
     assert_eq!(parse(&chosen), [0, 3].map(|line| parse(expected)[line].clone()));
     let records = run("dump", &data.dir, &[&"--records", &"--table", &"owner"]).output(DONE);
-    let deletion =
-        json!({"table": "owner", "key": 2, "st": 3, "ct": 3, "absent": true, "file": segment(1)});
+    let deletion = json!({
+        "table": "owner", "key": 2, "st": 3, "ct": 3, "absent": true, "file": segment(1), "offset": 1591,
+    });
     assert_eq!((parse(&records).len(), parse(&records).last()), (3, Some(&deletion)));
     let complaint = run("dump", &data.dir, &[&"--table", &"Sold"]).complaint(BAD_INPUT);
     assert_says(&complaint, r#"there is no table "Sold""#);
@@ -97,7 +98,7 @@ fn sets_under_concurrent_edits_are_dumped_as_the_database_reads_them() {
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Awkward {
-    #[serde(serialize_with = "as_bytes", skip_deserializing)]
+    #[serde(serialize_with = "as_bytes")]
     bytes: Vec<u8>,
     by_number: BTreeMap<u8, bool>,
     lookalike: BTreeMap<String, String>,
@@ -211,7 +212,7 @@ fn records_are_the_checkpoints_and_then_the_journals_in_commit_order() {
 fn damage_gives_no_values_and_only_the_records_before_it() {
     let data = Fixture::journal();
     data.corrupt(&segment(0), 2);
-    assert_says(&run("dump", &data.dir, &[]).complaint(DAMAGED), "is corrupt at byte 1024");
+    assert_says(&run("dump", &data.dir, &[]).complaint(DAMAGED), "is corrupt at byte 1536");
     let records = run("dump", &data.dir, &[&"--records"]);
     assert_eq!((records.status, field(&records.stdout, "ct")), (DAMAGED, vec![0, 0, 1, 1]));
 }

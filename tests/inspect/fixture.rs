@@ -9,6 +9,8 @@ use tempfile::TempDir;
 
 /// The size of a batch that holds one small commit.
 pub const BATCH: usize = 512;
+/// What comes before a segment's first batch of commits.
+pub const HEADER: usize = 512;
 pub const MANIFEST: &str = "anabranch.manifest";
 
 pub fn segment(start: u64) -> String {
@@ -88,9 +90,10 @@ impl Fixture {
         fs::write(self.dir.join(name), bytes).unwrap();
     }
 
-    /// Flips a byte of the payload of a file's batch number `batch`.
+    /// Flips a byte of the payload of a file's batch number `batch`, not counting a header.
     pub fn corrupt(&self, name: &str, batch: usize) {
-        self.edit(name, |bytes| bytes[batch * BATCH + 50] ^= 0xff);
+        let start = if name.starts_with("segment-") { HEADER } else { 0 };
+        self.edit(name, |bytes| bytes[start + batch * BATCH + 50] ^= 0xff);
     }
 
     pub fn remove(&self, name: &str) {
@@ -100,7 +103,7 @@ impl Fixture {
     /// Undoes the closing of [`journal`](Self::journal), as if the process had been killed.
     pub fn unseal(&self) {
         self.edit(MANIFEST, |bytes| *bytes = self.open_manifest.clone().unwrap());
-        self.edit(&segment(8), |bytes| bytes[2 * BATCH..].fill(0));
+        self.edit(&segment(8), |bytes| bytes[HEADER + 2 * BATCH..].fill(0));
     }
 
     /// Leaves commit 9 half written.

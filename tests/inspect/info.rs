@@ -8,7 +8,7 @@ use crate::{DAMAGED, DONE, assert_line, assert_says, run};
 fn info_gives_the_clock_the_files_and_the_tables() {
     let data = Fixture::checkpointed(8);
     let info = run("info", &data.dir, &[]).output(DONE);
-    assert_line(&info, "format 1");
+    assert_line(&info, "format 2");
     assert_line(&info, "state closed cleanly");
     assert_line(&info, "clock 10");
     assert_line(&info, "retention everything");

@@ -3,7 +3,7 @@ use std::fs;
 use anabranch::types::Counter;
 use anabranch::{Database, Retention};
 
-use crate::fixture::{BATCH, Fixture, MANIFEST, checkpoint, commit, commits_in, segment};
+use crate::fixture::{BATCH, Fixture, HEADER, MANIFEST, checkpoint, commit, commits_in, segment};
 use crate::{BAD_INPUT, DAMAGED, DONE, PARTLY_SALVAGED, assert_line, assert_says, contents, run};
 
 /// Salvages `data`, and checks that the copy holds the first `commits` and can take more.
@@ -54,10 +54,10 @@ fn the_copy_ends_at_the_damage_and_the_report_says_what_follows_it() {
     let data = Fixture::journal();
     data.corrupt(&segment(4), 2);
     let report = salvage(&data, PARTLY_SALVAGED, 6);
-    let rest_bytes = data.size(&segment(4)) - 2 * BATCH;
-    assert_line(&report, &format!("{} is corrupt at byte 1024", segment(4)));
+    let rest_bytes = data.size(&segment(4)) - HEADER - 2 * BATCH;
+    assert_line(&report, &format!("{} is corrupt at byte 1536", segment(4)));
     assert_line(&report, "the commits at timestamps 6 to 9");
-    assert_line(&report, &format!("{}: {rest_bytes} bytes, from byte 1024 on", segment(4)));
+    assert_line(&report, &format!("{}: {rest_bytes} bytes, from byte 1536 on", segment(4)));
     assert_line(&report, &format!("{}: {} bytes", segment(8), data.size(&segment(8))));
     assert_says(&report, "holds the commits below timestamp 6");
 }

@@ -30,7 +30,7 @@ fn a_torn_tail_is_not_damage() {
     let data = Fixture::journal();
     data.tear();
     let report = run("verify", &data.dir, &[]).output(DONE);
-    assert_condition(&report, &data, &segment(8), "ok, with a torn tail from byte 512");
+    assert_condition(&report, &data, &segment(8), "ok, with a torn tail from byte 1024");
     assert_says(&report, "every commit below timestamp 9, and drops");
     assert_eq!(commits_in(&data.dir), 9);
 }
@@ -40,7 +40,7 @@ fn the_same_bytes_before_a_seal_are_damage() {
     let data = Fixture::journal();
     data.corrupt(&segment(8), 1);
     let report = run("verify", &data.dir, &[]).output(DAMAGED);
-    assert_condition(&report, &data, &segment(8), "corrupt at byte 512");
+    assert_condition(&report, &data, &segment(8), "corrupt at byte 1024");
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn damage_in_one_file_does_not_hide_that_in_the_next() {
     let report = run("verify", &data.dir, &[]).output(DAMAGED);
     assert_condition(&report, &data, MANIFEST, "corrupt at byte 512; its other copy is intact");
     assert_condition(&report, &data, &checkpoint(5), "corrupt at byte 0");
-    assert_condition(&report, &data, &segment(0), "corrupt at byte 3072");
+    assert_condition(&report, &data, &segment(0), "corrupt at byte 3584");
     assert_line(&report, &format!("{} 0 missing", segment(8)));
 }
 

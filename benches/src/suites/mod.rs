@@ -8,5 +8,6 @@ mod sweep;
 pub mod tasks;
 pub mod throughput;
 mod throughput_targets;
+pub mod values;
 
 const MIB: f64 = (1 << 20) as f64;

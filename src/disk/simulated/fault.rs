@@ -73,7 +73,7 @@ impl Fault {
             Self::Kill | Self::LateError => call.changes_disk(),
             Self::ShortWrite => call == Call::Write,
             Self::Full => call.needs_room(),
-            Self::NoRoom => call.needs_room() && !matches!(call, Call::Sync | Call::SyncDir),
+            Self::NoRoom => matches!(call, Call::Create | Call::Write | Call::Rename),
         }
     }
 

@@ -211,7 +211,7 @@ impl<K: Key, D: DataType> JournalStore<K, D> {
 fn with_key<K: Key>(mut error: Error, key: Option<&K>) -> Error {
     if let (Error::Decode { cause, .. }, Some(key)) = (&mut error, key) {
         let mut bytes = Vec::new();
-        let encoding = codec::encode_key(&mut bytes, key, None).ok();
+        let encoding = codec::encode_key(&mut bytes, key, false, None).ok();
         cause.key = encoding.map(|encoding| Encoded { encoding, bytes: &bytes }.to_buf());
     }
     error
