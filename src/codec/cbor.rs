@@ -27,7 +27,7 @@ pub(super) const FLOAT_64: u8 = 0xfb;
 /// Tag 42405, which stands for a `Some` whose contents would otherwise read as `None`.
 pub(super) const SOME: [u8; 3] = [0xd9, 0xa5, 0xa5];
 
-#[inline]
+#[inline(always)]
 pub(super) fn push_head(out: &mut Vec<u8>, major: Major, argument: u64) {
     if argument < 24 {
         out.push(major as u8 | argument as u8);

@@ -5,15 +5,14 @@
 //! shape, unless the [`Audit`] of that one saw a step which may depend on more than the shape.
 
 use std::any::TypeId;
-use std::hash::BuildHasher;
+use std::hash::{Hash, Hasher};
 
-use foldhash::quality::FixedState;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::audit::Audit;
 use super::de::Deserializer;
-use super::ser::Serializer;
+use super::ser::{Serializer, mix};
 use super::{Dialect, Encoded, Encoding, Failure, decode, digest, encode_unchecked};
 use crate::Limit;
 use crate::sync::{Ordering, Tally};
@@ -91,9 +90,7 @@ fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
     let start = out.len();
     let mut serializer = Serializer::new(out, Dialect::Exact, limit);
     let written = serializer.write(original.value).map(|()| serializer.encoding());
-    let role = (TypeId::of::<T>(), original.equals.is_some());
-    let shape =
-        serializer.shape().map(|shape| Shape(FixedState::default().hash_one((role, shape))));
+    let shape = serializer.shape().map(|shape| Shape::of::<T>(original.equals.is_some(), shape));
     let is_settled = match shape.and_then(Shape::verdict) {
         Some(Verdict::CheckNone) => true,
         Some(Verdict::CheckNewKeys) => !is_new_key,
@@ -111,7 +108,31 @@ fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
 #[derive(Clone, Copy)]
 struct Shape(u64);
 
+impl Hasher for Shape {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+    }
+
+    #[inline]
+    fn write_u64(&mut self, word: u64) {
+        self.0 = mix(self.0, word);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 impl Shape {
+    /// All but the last step is done by the compiler.
+    #[inline]
+    fn of<T: 'static>(is_key: bool, shape: u64) -> Self {
+        let mut hasher = Self(is_key.into());
+        (TypeId::of::<T>(), shape).hash(&mut hasher);
+        hasher
+    }
+
     #[inline]
     fn slot(self) -> &'static Tally {
         &SHAPES[(self.0 >> (u64::BITS - SLOT_BITS)) as usize]

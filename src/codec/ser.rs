@@ -102,7 +102,8 @@ impl<'a> Serializer<'a> {
     }
 
     /// A static string's address and length stand for it.
-    #[inline]
+    // Inlined into each field, so that its name is copied as a constant.
+    #[inline(always)]
     fn name(&mut self, name: &'static str) {
         self.shape = mix(self.shape, name.as_ptr().addr() as u64 ^ (name.len() as u64) << 48);
         cbor::push_head(self.out, Major::Text, name.len() as u64);
@@ -207,7 +208,7 @@ impl<'a> Serializer<'a> {
 }
 
 #[inline]
-fn mix(shape: u64, part: u64) -> u64 {
+pub(super) fn mix(shape: u64, part: u64) -> u64 {
     (shape.rotate_left(23) ^ part).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
@@ -443,7 +444,7 @@ pub(super) struct Container<'s, 'a> {
 }
 
 impl Container<'_, '_> {
-    #[inline]
+    #[inline(always)]
     fn field<T: Serialize + ?Sized>(&mut self, name: &'static str, value: &T) -> Result {
         self.count += 1;
         self.serializer.name(name);
@@ -556,7 +557,7 @@ macro_rules! fixed_container {
             type Ok = ();
             type Error = Failure;
 
-            #[inline]
+            #[inline(always)]
             fn $method<T: Serialize + ?Sized>(&mut self, $($name: &'static str,)? value: &T) -> Result {
                 self.$push($($name,)? value)
             }

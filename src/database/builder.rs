@@ -212,10 +212,10 @@ impl Gather for Gathered {
         Self { horizon, by_table: BTreeMap::new(), sample: Sample::default() }
     }
 
-    fn push(&mut self, record: Record<'_>, batch: Position) {
+    fn push(&mut self, record: &Record<'_>, batch: &Position) {
         self.by_table.entry(record.update.table).or_default().push(record, batch, self.horizon);
         if record.stamps.ct < self.horizon {
-            self.sample.push(record.update);
+            self.sample.push(&record.update);
         }
     }
 }

@@ -10,7 +10,7 @@ use super::sample::Sample;
 use crate::clock::Role;
 use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
 use crate::engine::Session;
-use crate::format::frame::Records;
+use crate::format::frame;
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::journal::Journal;
 use crate::sync::{Arc, Ordering, ShardId, Workers, block_on, core_count, random};
@@ -122,11 +122,11 @@ impl Instance {
             for wave in shards.chunks(threads * SHARDS_PER_THREAD) {
                 self.check_cancelled(on_close)?;
                 for frames in workers.map(wave.to_vec(), |shard| rows.export(shard, at)) {
-                    for record in Records::new(&frames?) {
-                        let record = record.expect("`export` wrote these frames");
-                        sample.push(record.update);
-                        checkpoint.push(record.stamps, record.update)?;
-                    }
+                    let malformed = |_| unreachable!("`export` wrote these frames");
+                    frame::for_each_record(&frames?, malformed, |record| {
+                        sample.push(&record.update);
+                        checkpoint.push(record.stamps, record.update)
+                    })?;
                 }
             }
         }

@@ -53,9 +53,9 @@ impl Compaction<'_> {
         let mut note = |found: Found<'_>, is_journal: bool| {
             if let Found::Record(record, _) = found {
                 if is_journal {
-                    live.note(&record);
+                    live.note(record);
                 }
-                self.follow_chain(&mut chains, &record);
+                self.follow_chain(&mut chains, record);
             }
             (self.check_cancelled)()
         };
@@ -65,10 +65,10 @@ impl Compaction<'_> {
         let (mut sample, mut state) = (Sample::default(), Vec::new());
         self.replay.all(&mut |found| {
             if let Found::Record(record, batch) = found
-                && live.picks(&record, batch)
-                && let Some((stamps, update)) = self.carry(&record, &mut chains, &mut state)?
+                && live.picks(record, batch)
+                && let Some((stamps, update)) = self.carry(record, &mut chains, &mut state)?
             {
-                sample.push(update);
+                sample.push(&update);
                 checkpoint.push(stamps, update)?;
             }
             (self.check_cancelled)()

@@ -50,7 +50,7 @@ impl Default for Sample {
 
 impl Sample {
     #[inline]
-    pub fn push(&mut self, update: Update<'_>) {
+    pub fn push(&mut self, update: &Update<'_>) {
         let payload_bytes = update.payload.bytes.len();
         let row_bytes = update.key.bytes.len() + payload_bytes + OVERHEAD_BYTES;
         self.rows += 1;

@@ -5,6 +5,8 @@
 //! over all the files picks out the rest. Opening decodes only them, and a checkpoint copies them.
 
 use std::hash::BuildHasher;
+use std::hint::black_box;
+use std::ops::Range;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -12,6 +14,9 @@ use hashbrown::HashTable;
 use crate::Timestamp;
 use crate::format::frame::{self, Change, Record, Update};
 use crate::format::{FileName, Position};
+
+/// Replacements are entered this many at a time, so that their cache misses overlap.
+const GROUP: usize = 32;
 
 pub(crate) struct LiveRecords {
     horizon: Timestamp,
@@ -22,6 +27,9 @@ pub(crate) struct LiveRecords {
     keys: Vec<u8>,
     /// A bit for each journal record below the horizon: whether it is its key's last replacement.
     is_last: Vec<u64>,
+    /// Those that have been noted and not yet entered, each with its key's place in `waiting_keys`.
+    waiting: Vec<(Replacement, Range<usize>)>,
+    waiting_keys: Vec<u8>,
     /// Journal records met in each pass.
     noted: usize,
     picked: usize,
@@ -45,6 +53,8 @@ impl LiveRecords {
             hasher: RandomState::default(),
             keys: Vec::new(),
             is_last: Vec::new(),
+            waiting: Vec::new(),
+            waiting_keys: Vec::new(),
             noted: 0,
             picked: 0,
         }
@@ -58,30 +68,49 @@ impl LiveRecords {
         }
         let number = self.noted;
         self.noted += 1;
-        self.is_last.resize(number / 64 + 1, 0);
         if record.update.change == Change::Effect {
             return;
         }
         let (hash, space, key) = self.identify(&record.update);
-        let is_key = |it: &Replacement| it.is(space, key, &self.keys);
-        if let Some(replacement) = self.replaced.find_mut(spread(hash), is_key) {
-            self.is_last[replacement.last / 64] &= !(1 << (replacement.last % 64));
-            replacement.last = number;
-        } else {
-            let replacement =
-                Replacement { hash, space, key_offset: self.keys.len(), last: number };
-            frame::push_number(&mut self.keys, key.len() as u64);
-            self.keys.extend_from_slice(key);
-            self.replaced.insert_unique(spread(hash), replacement, |it| spread(it.hash));
+        let place = self.waiting_keys.len()..self.waiting_keys.len() + key.len();
+        self.waiting_keys.extend_from_slice(key);
+        self.waiting.push((Replacement { hash, space, key_offset: 0, last: number }, place));
+        if self.waiting.len() == GROUP {
+            self.enter_waiting();
         }
-        self.is_last[number / 64] |= 1 << (number % 64);
+    }
+
+    fn enter_waiting(&mut self) {
+        self.is_last.resize(self.noted.div_ceil(64), 0);
+        for (new, _) in &self.waiting {
+            let found = self.replaced.find(spread(new.hash), |it| it.hash == new.hash);
+            black_box(found.map(|it| self.keys[it.key_offset]));
+        }
+        for (new, place) in self.waiting.drain(..) {
+            let key = &self.waiting_keys[place];
+            self.is_last[new.last / 64] |= 1 << (new.last % 64);
+            let is_key = |it: &Replacement| it.is(new.space, key, &self.keys);
+            if let Some(old) = self.replaced.find_mut(spread(new.hash), is_key) {
+                self.is_last[old.last / 64] &= !(1 << (old.last % 64));
+                old.last = new.last;
+            } else {
+                let new = Replacement { key_offset: self.keys.len(), ..new };
+                frame::push_number(&mut self.keys, key.len() as u64);
+                self.keys.extend_from_slice(key);
+                self.replaced.insert_unique(spread(new.hash), new, |it| spread(it.hash));
+            }
+        }
+        self.waiting_keys.clear();
     }
 
     /// The second pass. It takes each of the checkpoint's records and then the journal's, in order.
     #[inline]
-    pub fn picks(&mut self, record: &Record<'_>, batch: Position) -> bool {
+    pub fn picks(&mut self, record: &Record<'_>, batch: &Position) -> bool {
         if record.stamps.ct >= self.horizon {
             return true;
+        }
+        if !self.waiting.is_empty() {
+            self.enter_waiting();
         }
         let update = &record.update;
         let counts = update.change != Change::Absent || update.is_format_1_deletion();

@@ -18,7 +18,7 @@ pub(crate) trait Gather {
     fn new(horizon: Timestamp) -> Self;
 
     /// Takes a record, whose offsets count from `batch`.
-    fn push(&mut self, record: Record<'_>, batch: Position);
+    fn push(&mut self, record: &Record<'_>, batch: &Position);
 }
 
 pub(crate) struct Recovered<G> {
@@ -87,7 +87,7 @@ impl<G: Gather> Scan<G> {
         if horizon > manifest.history_start() {
             replay.journal(&mut |found| {
                 if let Found::Record(record, _) = found {
-                    live.note(&record);
+                    live.note(record);
                 }
                 Ok(())
             })?;
@@ -95,7 +95,7 @@ impl<G: Gather> Scan<G> {
         let (mut records, mut segment_bytes) = (G::new(horizon), BTreeMap::new());
         let replayed = replay.all(&mut |found| {
             match found {
-                Found::Record(record, batch) if live.picks(&record, batch) => {
+                Found::Record(record, batch) if live.picks(record, batch) => {
                     records.push(record, batch)
                 }
                 Found::Record(..) => {}

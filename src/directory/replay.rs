@@ -6,7 +6,7 @@
 use super::Directory;
 use super::reader::{Batch, BatchReader, Remainder};
 use crate::format::batch::{HEADER_BYTES, Kind, SECTOR_BYTES};
-use crate::format::frame::{Record, Records};
+use crate::format::frame::{self, Record};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, Position};
 use crate::timestamp::Span;
@@ -48,7 +48,7 @@ impl End {
 pub(crate) enum Found<'a> {
     /// An update, with the position from which its offsets count. The checkpoint's come first.
     /// Journal records that the checkpoint already covers are left out.
-    Record(Record<'a>, Position),
+    Record(&'a Record<'a>, &'a Position),
     /// The journal is intact up to here.
     Progress(End),
 }
@@ -188,20 +188,22 @@ impl<'a> Replay<'a> {
         let from = if is_journal { self.manifest.history_start() } else { Timestamp::ZERO };
         let wanted = from..self.until.unwrap_or(span.end);
         let mut earliest = span.start;
-        for record in Records::new(payload) {
-            let record = record
-                .ok()
-                .filter(|record| (earliest..span.end).contains(&record.stamps.ct))
-                .filter(|record| record.update.table.0.get() as usize <= self.manifest.tables.len())
-                .ok_or_else(|| self.dir.corrupt(batch.file, batch.offset))?;
-            // A checkpoint is ordered by table, and only the journal by timestamp.
-            if is_journal {
-                earliest = record.stamps.ct;
-            }
-            if wanted.contains(&record.stamps.ct) {
-                visit(Found::Record(record, batch.plus(HEADER_BYTES)))?;
-            }
-        }
-        Ok(())
+        let (corrupt, start) =
+            (|| self.dir.corrupt(batch.file, batch.offset), batch.plus(HEADER_BYTES));
+        frame::for_each_record(
+            payload,
+            |_| corrupt(),
+            |record| {
+                let (ct, table) = (record.stamps.ct, record.update.table.0.get() as usize);
+                if !(earliest..span.end).contains(&ct) || table > self.manifest.tables.len() {
+                    return Err(corrupt());
+                }
+                // A checkpoint is ordered by table, and only the journal by timestamp.
+                if is_journal {
+                    earliest = ct;
+                }
+                if wanted.contains(&ct) { visit(Found::Record(record, &start)) } else { Ok(()) }
+            },
+        )
     }
 }

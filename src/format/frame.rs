@@ -47,24 +47,28 @@ impl<'a> Update<'a> {
     }
 
     /// The update that `bytes` start with, which are left after it.
-    #[inline]
+    #[inline(always)]
     pub fn take(bytes: &mut &'a [u8]) -> Result<Self, Malformed> {
         let table = u32::try_from(take_number(bytes)?).ok().and_then(NonZeroU32::new);
-        let form = usize::from(*bytes.split_off_first().ok_or(Malformed)?);
-        let change = [Change::Absent, Change::State, Change::Effect].get(form & 3).copied();
-        // The top two bits are reserved, and make the second encoding one that does not exist.
-        let mut encoded = |bits: usize| {
-            let encoding = *Encoding::ALL.get(bits).ok_or(Malformed)?;
-            let length = usize::try_from(take_number(bytes)?).map_err(|_| Malformed)?;
-            Ok(Encoded { encoding, bytes: bytes.split_off(..length).ok_or(Malformed)? })
+        let table = TableId(table.ok_or(Malformed)?);
+        let form = *bytes.split_off_first().ok_or(Malformed)?;
+        let change = match form & 3 {
+            0 => Change::Absent,
+            1 => Change::State,
+            2 => Change::Effect,
+            _ => return Err(Malformed),
         };
-        Ok(Self {
-            table: TableId(table.ok_or(Malformed)?),
-            change: change.ok_or(Malformed)?,
-            key: encoded(form >> 2 & 3)?,
-            payload: encoded(form >> 4)?,
-        })
+        let key = take_encoded(bytes, form >> 2 & 3)?;
+        // The top two bits are reserved, and make this an encoding that does not exist.
+        Ok(Self { table, change, key, payload: take_encoded(bytes, form >> 4)? })
     }
+}
+
+#[inline(always)]
+fn take_encoded<'a>(bytes: &mut &'a [u8], encoding: u8) -> Result<Encoded<'a>, Malformed> {
+    let encoding = *Encoding::ALL.get(usize::from(encoding)).ok_or(Malformed)?;
+    let length = usize::try_from(take_number(bytes)?).map_err(|_| Malformed)?;
+    Ok(Encoded { encoding, bytes: bytes.split_off(..length).ok_or(Malformed)? })
 }
 
 #[inline]
@@ -78,7 +82,7 @@ pub(crate) fn push_begin(out: &mut Vec<u8>, stamps: Stamps) {
     push_number(out, stamps.ct.get() - stamps.st.get());
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn take_begin(bytes: &mut &[u8]) -> Result<Stamps, Malformed> {
     let ct = take_number(bytes)?;
     let st = ct.checked_sub(take_number(bytes)?).ok_or(Malformed)?;
@@ -158,8 +162,12 @@ pub(crate) fn push_number(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn take_number(bytes: &mut &[u8]) -> Result<u64, Malformed> {
+    if let [small @ ..0x80, rest @ ..] = *bytes {
+        *bytes = rest;
+        return Ok((*small).into());
+    }
     let mut number = 0;
     for shift in (0..u64::BITS).step_by(7) {
         let &byte = bytes.split_off_first().ok_or(Malformed)?;
@@ -185,49 +193,24 @@ pub(crate) struct Record<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Malformed;
 
-/// The updates in a run of frames. It ends after the first error.
-pub(crate) struct Records<'a> {
-    rest: &'a [u8],
-    total_bytes: usize,
-    open_frame: Option<Stamps>,
-}
-
-impl<'a> Records<'a> {
-    pub fn new(frames: &'a [u8]) -> Self {
-        Self { rest: frames, total_bytes: frames.len(), open_frame: None }
-    }
-
-    #[inline]
-    fn parse(&mut self) -> Result<Option<Record<'a>>, Malformed> {
-        loop {
-            let stamps = match self.open_frame.take() {
-                Some(stamps) => stamps,
-                None if self.rest.is_empty() => return Ok(None),
-                None => take_begin(&mut self.rest)?,
-            };
-            if let [0, rest @ ..] = self.rest {
-                self.rest = rest;
-                continue;
-            }
-            let start = self.rest;
-            let update = Update::take(&mut self.rest)?;
-            self.open_frame = Some(stamps);
-            let bytes = &start[..start.len() - self.rest.len()];
-            return Ok(Some(Record {
-                stamps,
-                update,
-                bytes,
-                offset: self.total_bytes - start.len(),
-            }));
+/// Gives `visit` the updates in a run of frames, until it fails or they are `malformed`.
+// Not an iterator: copying each record out through its `Option` and `Result` doubled the cost.
+#[inline]
+pub(crate) fn for_each_record<'a, E>(
+    frames: &'a [u8],
+    malformed: impl Fn(Malformed) -> E,
+    mut visit: impl FnMut(&Record<'a>) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut rest = frames;
+    while !rest.is_empty() {
+        let stamps = take_begin(&mut rest).map_err(&malformed)?;
+        while rest.first() != Some(&0) {
+            let start = rest;
+            let Ok(update) = Update::take(&mut rest) else { return Err(malformed(Malformed)) };
+            let bytes = &start[..start.len() - rest.len()];
+            visit(&Record { stamps, update, bytes, offset: frames.len() - start.len() })?;
         }
+        rest = &rest[1..];
     }
-}
-
-impl<'a> Iterator for Records<'a> {
-    type Item = Result<Record<'a>, Malformed>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Self::Item> {
-        self.parse().inspect_err(|_| self.rest = &[]).transpose()
-    }
+    Ok(())
 }

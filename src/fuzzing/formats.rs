@@ -7,7 +7,7 @@ use super::input::Input;
 use super::sample::encoded;
 use crate::codec::{Encoded, Encoding};
 use crate::format::batch::{Draft, HEADER_BYTES, Header, Kind, Site};
-use crate::format::frame::{self, Change, Record, Records, Update};
+use crate::format::frame::{self, Change, Malformed, Record, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableId, TableInfo};
 use crate::timestamp::Span;
@@ -67,19 +67,31 @@ pub(super) fn check_frames(input: &mut Input<'_>) -> Verdict {
         }
         frame::push_commit(&mut bytes);
     }
-    let parts = |Record { stamps, update, offset, .. }| (stamps, update, offset);
-    assert_eq!(Records::new(&bytes).map(|it| it.map(parts)).collect::<Result<_, _>>(), Ok(written));
+    let (read, outcome) = read_frames(&bytes);
+    assert!(outcome.is_ok() && read.iter().map(|it| (it.stamps, it.update, it.offset)).eq(written));
 
-    let bytes = input.mangle(bytes);
-    let read: Vec<_> = Records::new(&bytes).take(bytes.len() + 1).collect();
-    assert!(read.len() <= bytes.len(), "the records do not end");
-    assert!(read.iter().rev().skip(1).all(Result::is_ok), "a record followed an error");
-    for record in read.iter().flatten() {
+    let bytes = input.mangle(bytes.clone());
+    let (read, outcome) = read_frames(&bytes);
+    for record in read {
         assert!(record.stamps.st <= record.stamps.ct);
         assert!(bytes[record.offset..].starts_with(record.bytes));
         assert!(record.bytes.ends_with(record.update.payload.bytes));
     }
-    read.iter().all(Result::is_ok).into()
+    outcome.is_ok().into()
+}
+
+fn read_frames(bytes: &[u8]) -> (Vec<Record<'_>>, Result<(), Malformed>) {
+    let mut read = Vec::new();
+    let outcome = frame::for_each_record(
+        bytes,
+        |it| it,
+        |record| {
+            read.push(*record);
+            assert!(read.len() <= bytes.len(), "the records do not end");
+            Ok(())
+        },
+    );
+    (read, outcome)
 }
 
 /// A consistent manifest of these data types, with no files yet.

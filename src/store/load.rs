@@ -3,6 +3,8 @@
 //! Each wave of chunks is decoded by all threads. Then each inserts into shards of its own, which
 //! keeps every key's updates in order.
 
+use std::hint::black_box;
+
 use super::spellings::{Sighting, Spellings};
 use super::stored::{CHUNK_BYTES, Chunk, Source};
 use super::{Restored, Store, StoredRecords};
@@ -15,6 +17,8 @@ use crate::{Key, Result, Timestamp};
 
 /// Chunks decoded by each thread before they are inserted, which bounds the memory in between.
 const CHUNKS_PER_THREAD: usize = 4;
+/// Keys are looked up this many ahead, so that their cache misses overlap.
+const GROUP: usize = 16;
 const MAX_GUESSED_KEYS: usize = 1 << 18;
 const MAX_THREADS: usize = 16;
 
@@ -117,18 +121,27 @@ impl<K: Key, R> Share<K, R> {
         let own = ShardId::all().skip(self.thread).step_by(threads);
         let mut own: Vec<_> = own.map(|shard| shards.write(shard)).collect();
         let (Loaded { growth, spellings }, mut scratch) = (&mut self.loaded, Vec::new());
-        for (restored, sighting) in self.pending.drain(..).flatten() {
-            let shard = &mut own[shards.shard_of(restored.hash).index() / threads];
-            let held = shard.find_entry(restored.hash, |held, _| *held == restored.key);
-            spellings.note(
-                &restored.key,
-                restored.stamps.ct,
-                sighting,
-                held.map(|(key, _)| key),
-                &mut scratch,
-            );
-            self.restored = self.restored.wrapping_add(1);
-            store.restore(shard, Restored { position: self.restored, ..restored }, growth)?;
+        let place = |hash| shards.shard_of(hash).index() / threads;
+        for part in self.pending.drain(..) {
+            let mut part = part.into_iter();
+            while let Some((restored, sighting)) = part.next() {
+                if part.len() % GROUP == 0 {
+                    for (Restored { hash, .. }, _) in part.as_slice().iter().take(GROUP) {
+                        black_box(own[place(*hash)].find(*hash, |_, _| true));
+                    }
+                }
+                let shard = &mut own[place(restored.hash)];
+                let held = shard.find_entry(restored.hash, |held, _| *held == restored.key);
+                spellings.note(
+                    &restored.key,
+                    restored.stamps.ct,
+                    sighting,
+                    held.map(|(key, _)| key),
+                    &mut scratch,
+                );
+                self.restored = self.restored.wrapping_add(1);
+                store.restore(shard, Restored { position: self.restored, ..restored }, growth)?;
+            }
         }
         Ok(())
     }

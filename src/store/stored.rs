@@ -75,7 +75,7 @@ pub(crate) struct Source<'a> {
 
 impl StoredRecords {
     /// Notes a record whose offsets count from `batch`. No snapshot is below `horizon`.
-    pub fn push(&mut self, record: Record<'_>, batch: Position, horizon: Timestamp) {
+    pub fn push(&mut self, record: &Record<'_>, batch: &Position, horizon: Timestamp) {
         self.count += 1;
         self.settled +=
             usize::from(record.stamps.ct < horizon && record.update.change == Change::State);
@@ -85,7 +85,7 @@ impl StoredRecords {
             return chunk.push(record, batch);
         }
         self.chunks.last_mut().into_iter().for_each(|full| full.extents.shrink_to_fit());
-        let header = Position { offset: batch.offset - HEADER_BYTES as u64, ..batch };
+        let header = Position { offset: batch.offset - HEADER_BYTES as u64, ..*batch };
         let mut chunk = Chunk {
             batch: header,
             extents: Vec::new(),
@@ -131,7 +131,7 @@ impl StoredRecords {
 
 impl Chunk {
     #[inline]
-    fn push(&mut self, record: Record<'_>, batch: Position) {
+    fn push(&mut self, record: &Record<'_>, batch: &Position) {
         let offset = batch.plus(record.offset).offset;
         frame::push_begin(&mut self.extents, record.stamps);
         frame::push_number(&mut self.extents, offset - self.end_offset);

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::cli::Options;
-use crate::harness::timing::{run_together, settle};
+use crate::harness::{run_together, settle};
 use crate::report::{Report, Table};
 
 const KEYS: u64 = 10_000;

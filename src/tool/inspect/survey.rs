@@ -9,7 +9,7 @@ use super::source::Source;
 use crate::Timestamp;
 use crate::directory::{Directory, End, Found, Replay};
 use crate::format::batch::{HEADER_BYTES, SECTOR_BYTES};
-use crate::format::frame::{Record, Records};
+use crate::format::frame::{self, Record};
 use crate::format::manifest::Manifest;
 use crate::format::{FileName, Position};
 
@@ -103,7 +103,7 @@ impl Survey {
                 self.ends.insert(end.segment, end);
                 Ok(())
             }
-            Found::Record(record, position) => visit(record, position).map_err(|error| {
+            Found::Record(record, position) => visit(*record, *position).map_err(|error| {
                 // Only the engine's errors pass through a replay; any of them stops it.
                 interruption = Some(error);
                 crate::Error::Closed
@@ -150,7 +150,12 @@ fn read_past(
     visit: &mut Visit<'_>,
 ) -> Result<(), Error> {
     for_each_intact_batch(dir, salt, damaged.plus(SECTOR_BYTES), |batch, position| {
-        let mut records = Records::new(batch.payload).flatten();
-        records.try_for_each(|it| visit(it, position.plus(HEADER_BYTES)))
+        let start = position.plus(HEADER_BYTES);
+        match frame::for_each_record(batch.payload, |_| None, |it| visit(*it, start).map_err(Some))
+        {
+            Err(Some(interruption)) => Err(interruption),
+            // What follows a malformed record is lost with it.
+            Ok(()) | Err(None) => Ok(()),
+        }
     })
 }
