@@ -23,11 +23,11 @@ pub(crate) struct LiveRecords {
     /// Each key that the journal replaces below the horizon.
     replaced: HashTable<Replacement>,
     hasher: RandomState,
-    /// Those keys, each after its length.
-    keys: Vec<u8>,
+    /// The long ones among those keys, each after its length.
+    long_keys: Vec<u8>,
     /// A bit for each journal record below the horizon: whether it is its key's last replacement.
     is_last: Vec<u64>,
-    /// Those that have been noted and not yet entered, each with its key's place in `waiting_keys`.
+    /// Those that have been noted and not yet entered, each with its place in `waiting_keys`.
     waiting: Vec<(Replacement, Range<usize>)>,
     waiting_keys: Vec<u8>,
     /// Journal records met in each pass.
@@ -35,12 +35,14 @@ pub(crate) struct LiveRecords {
     picked: usize,
 }
 
+#[derive(Clone, Copy)]
 struct Replacement {
     /// Enough of the hash to grow the table by, without reading the keys.
     hash: u32,
-    /// The table's id, above one bit for the kind of encoding.
+    /// The table's id, above a bit for the kind of encoding and one for whether the key is long.
     space: u32,
-    key_offset: usize,
+    /// A short key after a leading 1, which saves a cache miss. For a long one, its offset.
+    key: u64,
     /// The number of the record.
     last: usize,
 }
@@ -51,7 +53,7 @@ impl LiveRecords {
             horizon,
             replaced: HashTable::new(),
             hasher: RandomState::default(),
-            keys: Vec::new(),
+            long_keys: Vec::new(),
             is_last: Vec::new(),
             waiting: Vec::new(),
             waiting_keys: Vec::new(),
@@ -66,15 +68,15 @@ impl LiveRecords {
         if record.stamps.ct >= self.horizon {
             return;
         }
-        let number = self.noted;
+        let last = self.noted;
         self.noted += 1;
         if record.update.change == Change::Effect {
             return;
         }
-        let (hash, space, key) = self.identify(&record.update);
-        let place = self.waiting_keys.len()..self.waiting_keys.len() + key.len();
-        self.waiting_keys.extend_from_slice(key);
-        self.waiting.push((Replacement { hash, space, key_offset: 0, last: number }, place));
+        let (new, long_key) = self.describe(&record.update);
+        let start = self.waiting_keys.len();
+        self.waiting_keys.extend_from_slice(long_key);
+        self.waiting.push((Replacement { last, ..new }, start..self.waiting_keys.len()));
         if self.waiting.len() == GROUP {
             self.enter_waiting();
         }
@@ -83,22 +85,24 @@ impl LiveRecords {
     fn enter_waiting(&mut self) {
         self.is_last.resize(self.noted.div_ceil(64), 0);
         for (new, _) in &self.waiting {
-            let found = self.replaced.find(spread(new.hash), |it| it.hash == new.hash);
-            black_box(found.map(|it| self.keys[it.key_offset]));
+            let found = self.replaced.find(new.spread_hash(), |_| true);
+            black_box(found.map(|old| old.key));
         }
-        for (new, place) in self.waiting.drain(..) {
-            let key = &self.waiting_keys[place];
+        for (mut new, place) in self.waiting.drain(..) {
+            let long_key = &self.waiting_keys[place];
             self.is_last[new.last / 64] |= 1 << (new.last % 64);
-            let is_key = |it: &Replacement| it.is(new.space, key, &self.keys);
-            if let Some(old) = self.replaced.find_mut(spread(new.hash), is_key) {
+            let is_key = |old: &Replacement| old.is(&new, long_key, &self.long_keys);
+            if let Some(old) = self.replaced.find_mut(new.spread_hash(), is_key) {
                 self.is_last[old.last / 64] &= !(1 << (old.last % 64));
                 old.last = new.last;
-            } else {
-                let new = Replacement { key_offset: self.keys.len(), ..new };
-                frame::push_number(&mut self.keys, key.len() as u64);
-                self.keys.extend_from_slice(key);
-                self.replaced.insert_unique(spread(new.hash), new, |it| spread(it.hash));
+                continue;
             }
+            if !long_key.is_empty() {
+                new.key = self.long_keys.len() as u64;
+                frame::push_number(&mut self.long_keys, long_key.len() as u64);
+                self.long_keys.extend_from_slice(long_key);
+            }
+            self.replaced.insert_unique(new.spread_hash(), new, Replacement::spread_hash);
         }
         self.waiting_keys.clear();
     }
@@ -136,30 +140,44 @@ impl LiveRecords {
         if self.replaced.is_empty() {
             return None;
         }
-        let (hash, space, key) = self.identify(update);
-        self.replaced.find(spread(hash), |it| it.is(space, key, &self.keys)).map(|it| it.last)
+        let (wanted, long_key) = self.describe(update);
+        let is_key = |old: &Replacement| old.is(&wanted, long_key, &self.long_keys);
+        self.replaced.find(wanted.spread_hash(), is_key).map(|found| found.last)
     }
 
+    /// The update's key as an entry, and its bytes if they are too long for that.
     #[inline]
-    fn identify<'a>(&self, update: &Update<'a>) -> (u32, u32, &'a [u8]) {
-        let (key, is_readable) = update.key.identity();
-        let space = update.table.0.get() << 1 | u32::from(is_readable);
-        ((self.hasher.hash_one((space, key)) >> 32) as u32, space, key)
+    fn describe<'a>(&self, update: &Update<'a>) -> (Replacement, &'a [u8]) {
+        let (bytes, is_readable) = update.key.identity();
+        let is_long = bytes.len() >= size_of::<u64>();
+        let space = update.table.0.get() << 2 | u32::from(is_readable) << 1 | u32::from(is_long);
+        let (hash, key, long_key) = if is_long {
+            (self.hasher.hash_one((space, bytes)), 0, bytes)
+        } else {
+            let key = bytes.iter().fold(1, |key, &byte| key << 8 | u64::from(byte));
+            (self.hasher.hash_one((space, key)), key, &[][..])
+        };
+        (Replacement { hash: (hash >> 32) as u32, space, key, last: 0 }, long_key)
     }
 }
 
 impl Replacement {
     #[inline]
-    fn is(&self, space: u32, key: &[u8], keys: &[u8]) -> bool {
-        let mut stored = &keys[self.key_offset..];
-        self.space == space
-            && frame::take_number(&mut stored) == Ok(key.len() as u64)
-            && stored.starts_with(key)
+    fn is(&self, other: &Self, its_long_key: &[u8], long_keys: &[u8]) -> bool {
+        if (self.hash, self.space) != (other.hash, other.space) {
+            return false;
+        }
+        if its_long_key.is_empty() {
+            return self.key == other.key;
+        }
+        let mut stored = &long_keys[self.key as usize..];
+        frame::take_number(&mut stored) == Ok(its_long_key.len() as u64)
+            && stored.starts_with(its_long_key)
     }
-}
 
-/// The table uses both ends of a hash.
-#[inline]
-fn spread(hash: u32) -> u64 {
-    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    /// The table uses both ends of a hash.
+    #[inline]
+    fn spread_hash(&self) -> u64 {
+        u64::from(self.hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
 }
