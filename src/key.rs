@@ -8,7 +8,7 @@ use crate::types::Payload;
 /// A table's key: it is implemented for every type with these bounds, such as `String`, the
 /// integers, tuples and your own structs.
 ///
-/// Keys that are not equal must not serialize alike.
+/// A commit refuses a key that would read back as an unequal one.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be a table's key",
     note = "add `#[derive(Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]`",

@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 /// A position in a database's commit order.
 ///
 /// Every commit has its own. A snapshot at `t` shows exactly the commits whose timestamp is below
-/// `t`. Timestamps only grow, across restarts too, but they may skip values.
+/// `t`. Timestamps only grow within a run, and may skip values. That of a durable commit is never
+/// issued again, but that of one which a crash lost, as it may under
+/// [`Periodic`](crate::Durability::Periodic), can be.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

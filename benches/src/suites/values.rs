@@ -82,7 +82,10 @@ fn kind<T: Payload + PartialEq>(
             Ok(db.transact(Isolation::Causal, |tx| tx.put(&table, &(*last % KEYS), value(*last)))?)
         })?;
         let [last] = written;
-        ensure!(db.snapshot().get(&table, &(last % KEYS))? == Some(value(last)), "a write was lost");
+        ensure!(
+            db.snapshot().get(&table, &(last % KEYS))? == Some(value(last)),
+            "a write was lost"
+        );
         Ok(elapsed.as_nanos() as f64 / commits as f64)
     };
     Ok((name, Box::new(round)))

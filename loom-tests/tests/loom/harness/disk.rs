@@ -59,7 +59,10 @@ impl MemoryDisk {
     pub fn holding(image: &Image) -> Self {
         let disk = Self::default();
         for (name, bytes) in image {
-            disk.state().create(name, bytes.to_vec());
+            let state = &mut *disk.state();
+            let inode = state.create(name, bytes.to_vec());
+            state.contents[inode.0].synced = Arc::clone(bytes);
+            state.synced_names.insert(name.clone(), inode);
         }
         disk
     }
