@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::codec::{self, EncodedBuf};
+use crate::codec::{self, Encoded, EncodedBuf};
 use crate::sync::Arc;
 use crate::{Key, Limit, Retention, Timestamp};
 
@@ -285,7 +285,7 @@ impl Error {
     /// Keys can be secrets, so neither `Display` nor `Debug` shows it.
     pub fn key<K: Key>(&self) -> Option<K> {
         let Self::Decode { cause, .. } = self else { return None };
-        codec::decode(cause.key.as_ref()?.as_encoded()).ok()
+        codec::decode(cause.1.as_ref()?.as_encoded()).ok()
     }
 
     /// Whether the disk, or this user's share of it, is full.
@@ -302,26 +302,28 @@ impl Error {
 
 /// What serde said of a key or value that it could not encode or decode.
 #[derive(Clone, PartialEq, Eq)]
-pub struct CodecError {
-    message: Box<str>,
-    pub(crate) key: Option<EncodedBuf>,
-}
+pub struct CodecError(Box<str>, Option<EncodedBuf>);
 
 impl CodecError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
-        Self { message: cause.to_string().into(), key: None }
+        Self(cause.to_string().into(), None)
+    }
+
+    /// Says which row it was.
+    pub(crate) fn set_key(&mut self, key: Option<Encoded<'_>>) {
+        self.1 = key.map(Encoded::to_buf);
     }
 }
 
 impl fmt::Debug for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("CodecError").field(&self.message).finish()
+        f.debug_tuple("CodecError").field(&self.0).finish()
     }
 }
 
 impl fmt::Display for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        f.write_str(&self.0)
     }
 }
 

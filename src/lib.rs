@@ -63,13 +63,13 @@ mod engine;
 
 mod database;
 
-#[cfg(test)]
+#[cfg(any(fuzzing, test))]
 #[cfg(not(anabranch_loom))]
-mod crash_tests;
-
-#[cfg(any(fuzzing, all(test, not(anabranch_loom))))]
+mod testing;
+#[cfg(fuzzing)]
 #[doc(hidden)]
-pub mod fuzzing;
+pub use testing::fuzzing;
+
 #[cfg(feature = "model")]
 pub mod model;
 #[cfg(feature = "cli")]

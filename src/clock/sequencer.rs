@@ -4,8 +4,8 @@
 //! issued. So `ct >= next` is the whole of the Commit rule's check: no other commit has `ct`, and no
 //! snapshot is past it (no inversion).
 //!
-//! A committer latches its keys and then moves the word with Release; a reader loads it with
-//! Acquire. So a reader whose snapshot is past `ct` finds either the version or the latch.
+//! A committer announces itself on its latches and then moves the word with Release; a reader loads
+//! it with Acquire. So a reader whose snapshot is past `ct` finds either the version or the latch.
 
 use crate::Timestamp;
 use crate::sync::{AtomicU64, CachePadded, Ordering};
@@ -27,6 +27,11 @@ impl Sequencer {
     #[inline]
     pub fn now(&self) -> Timestamp {
         Timestamp::new(self.next.load(Ordering::Acquire))
+    }
+
+    /// As [`now`](Self::now), and every commit at or above the result sees what this thread has done.
+    pub fn publish_and_read(&self) -> Timestamp {
+        Timestamp::new(self.next.fetch_add(0, Ordering::AcqRel))
     }
 
     /// Takes the next commit timestamp, which is the span's start.

@@ -21,7 +21,7 @@ const REGISTER: &str = concat!(env!("CARGO_CRATE_NAME"), "::types::register::Reg
 const COUNTER: &str = concat!(env!("CARGO_CRATE_NAME"), "::types::counter::CounterState");
 
 #[derive(Default)]
-pub(super) struct Audit {
+pub(crate) struct Audit {
     /// The type that was asked for last, until a visitor has come for it.
     expected: Option<&'static str>,
     pub depends_on_contents: bool,

@@ -19,11 +19,13 @@ mod ser;
 #[cfg(not(anabranch_loom))]
 mod tests;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use failure::Failure;
-pub(crate) use read_back::{encode, encode_key, has_all_of, is_lossless};
+pub(crate) use read_back::{
+    Subject, encode, encode_alike, encode_key, encode_unchecked, has_all_of, is_lossless,
+    is_stored_as, key, payload,
+};
 pub(crate) use ser::Dialect;
 
 use crate::Limit;
@@ -82,26 +84,7 @@ impl EncodedBuf {
     }
 }
 
-/// Appends `value` to `out`, without checking that it reads back.
-pub(crate) fn encode_unchecked<T: Serialize + ?Sized>(
-    out: &mut Vec<u8>,
-    value: &T,
-    dialect: Dialect,
-) -> Result<Encoding, Failure> {
-    let mut serializer = ser::Serializer::new(out, dialect, None);
-    serializer.write(value)?;
-    Ok(serializer.encoding())
-}
-
-/// Whether two values, which may well be equal, would be stored as the same bytes.
-pub(crate) fn encode_alike<T: Serialize>(left: &T, right: &T, scratch: &mut Vec<u8>) -> bool {
-    scratch.clear();
-    let Ok(_) = encode_unchecked(scratch, left, Dialect::Exact) else { return false };
-    let middle = scratch.len();
-    encode_unchecked(scratch, right, Dialect::Exact).is_ok()
-        && scratch[..middle] == scratch[middle..]
-}
-
+#[inline(never)]
 pub(crate) fn decode<T: DeserializeOwned>(stored: Encoded<'_>) -> Result<T, Failure> {
     match stored.encoding {
         Encoding::Compact => decode_compact(stored.bytes),

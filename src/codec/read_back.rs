@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::audit::Audit;
 use super::de::Deserializer;
 use super::ser::{Serializer, mix};
-use super::{Dialect, Encoded, Encoding, Failure, decode, digest, encode_unchecked};
+use super::{Dialect, Encoded, Encoding, Failure, decode, digest};
 use crate::Limit;
 use crate::sync::{Ordering, Tally};
 
@@ -33,74 +33,100 @@ enum Verdict {
 
 const VERDICT_BITS: u64 = 0b11;
 
-/// Appends `value` to `out`, stopping soon after it passes `limit`. On failure, part may be left.
-/// There is no limit on data that the database already holds.
-///
-/// It reads back if it decodes to a value that encodes alike.
+/// A payload as a [`Subject`]. It reads back if it decodes to a value that encodes alike.
 #[inline]
-pub(crate) fn encode<T: Serialize + DeserializeOwned + 'static>(
-    out: &mut Vec<u8>,
-    value: &T,
-    limit: Option<Limit>,
-) -> Result<Encoding, Failure> {
-    encode_subject(out, &Original { value, equals: None }, limit, false)
+pub(crate) fn payload<T: Serialize + DeserializeOwned + 'static>(value: &T) -> impl Subject {
+    Original { value, equals: None }
 }
 
-/// As [`encode`]. A key reads back if it decodes to an equal one. It `is_new` unless it has been
-/// stored before.
+/// A key as a [`Subject`]. It reads back if it decodes to an equal one.
 #[inline]
-pub(crate) fn encode_key<K: Serialize + DeserializeOwned + Eq + 'static>(
+pub(crate) fn key<K: Serialize + DeserializeOwned + Eq + 'static>(key: &K) -> impl Subject {
+    Original { value: key, equals: Some(K::eq) }
+}
+
+/// Appends `value` to `out`, stopping soon after it passes `limit`. On failure, part may be left.
+/// There is no limit on data that the database already holds.
+#[inline]
+pub(crate) fn encode(
     out: &mut Vec<u8>,
-    key: &K,
-    is_new: bool,
+    value: &dyn Subject,
     limit: Option<Limit>,
 ) -> Result<Encoding, Failure> {
-    encode_subject(out, &Original { value: key, equals: Some(K::eq) }, limit, is_new)
+    encode_key(out, value, false, limit)
+}
+
+/// Appends `value` to `out`, without checking that it reads back.
+pub(crate) fn encode_unchecked(
+    out: &mut Vec<u8>,
+    value: &dyn Subject,
+    dialect: Dialect,
+) -> Result<Encoding, Failure> {
+    let mut serializer = Serializer::new(out, dialect, None);
+    value.write(&mut serializer)?;
+    Ok(serializer.encoding())
+}
+
+/// Whether two values, which may well be equal, would be stored as the same bytes.
+pub(crate) fn encode_alike(left: &dyn Subject, right: &dyn Subject, scratch: &mut Vec<u8>) -> bool {
+    scratch.clear();
+    let Ok(_) = encode_unchecked(scratch, left, Dialect::Exact) else { return false };
+    let middle = scratch.len();
+    encode_unchecked(scratch, right, Dialect::Exact).is_ok()
+        && scratch[..middle] == scratch[middle..]
+}
+
+/// Whether `stored` decodes to a key that equals `key`.
+pub(crate) fn is_stored_as(key: &dyn Subject, stored: Encoded<'_>) -> bool {
+    key.read_back(stored, &mut None, &mut |_| Ok(())).is_ok()
 }
 
 /// Whether `T` has a place for all that is in `stored`.
-pub(crate) fn is_lossless<T: Serialize + DeserializeOwned>(stored: Encoded<'_>) -> bool {
-    let Ok(value) = decode::<T>(stored) else { return false };
+pub(crate) fn is_lossless<T: Serialize + DeserializeOwned + 'static>(stored: Encoded<'_>) -> bool {
+    decode::<T>(stored).is_ok_and(|value| encodes_as(&payload(&value), stored))
+}
+
+fn encodes_as(value: &dyn Subject, stored: Encoded<'_>) -> bool {
     let dialects: &[_] = match stored.encoding {
         Encoding::Compact => &[Dialect::Compact],
         Encoding::Readable | Encoding::Common => &[Dialect::Exact, Dialect::LikeJson],
     };
     dialects.iter().any(|&dialect| {
         let mut again = Vec::new();
-        encode_unchecked(&mut again, &value, dialect).is_ok()
+        encode_unchecked(&mut again, value, dialect).is_ok()
             && digest::compare(stored.bytes, &again).is_ok()
     })
 }
 
 /// Whether `value`, which was decoded from `stored`, has all of it, and perhaps more fields.
-pub(crate) fn has_all_of<T: Serialize>(value: &T, stored: Encoded<'_>) -> bool {
+pub(crate) fn has_all_of(value: &dyn Subject, stored: Encoded<'_>) -> bool {
     let dialect =
         if stored.encoding == Encoding::Compact { Dialect::Compact } else { Dialect::Exact };
     let mut again = Vec::new();
     encode_unchecked(&mut again, value, dialect).is_ok() && digest::is_part_of(stored.bytes, &again)
 }
 
-#[inline]
-fn encode_subject<T: Serialize + DeserializeOwned + 'static>(
+/// As [`encode`]. A key `is_new` unless it has been stored before.
+pub(crate) fn encode_key(
     out: &mut Vec<u8>,
-    original: &Original<'_, T>,
+    subject: &dyn Subject,
+    is_new: bool,
     limit: Option<Limit>,
-    is_new_key: bool,
 ) -> Result<Encoding, Failure> {
     let start = out.len();
     let mut serializer = Serializer::new(out, Dialect::Exact, limit);
-    let written = serializer.write(original.value).map(|()| serializer.encoding());
-    let shape = serializer.shape().map(|shape| Shape::of::<T>(original.equals.is_some(), shape));
+    let written = subject.write(&mut serializer).map(|()| serializer.encoding());
+    let shape = serializer.shape().map(|shape| Shape(mix(subject.type_digest(), shape)));
     let is_settled = match shape.and_then(Shape::verdict) {
         Some(Verdict::CheckNone) => true,
-        Some(Verdict::CheckNewKeys) => !is_new_key,
+        Some(Verdict::CheckNewKeys) => !is_new,
         Some(Verdict::CheckAll) | None => false,
     };
     match written {
         Ok(encoding) if is_settled => Ok(encoding),
         // No other dialect would write it differently.
         Err(failure) if serializer.encoding() == Encoding::Common => Err(failure),
-        written => Check { out, start, subject: original, limit }.run(written, shape),
+        written => Check { out, start, subject, limit }.run(written, shape),
     }
 }
 
@@ -125,14 +151,6 @@ impl Hasher for Shape {
 }
 
 impl Shape {
-    /// All but the last step is done by the compiler.
-    #[inline]
-    fn of<T: 'static>(is_key: bool, shape: u64) -> Self {
-        let mut hasher = Self(is_key.into());
-        (TypeId::of::<T>(), shape).hash(&mut hasher);
-        hasher
-    }
-
     #[inline]
     fn slot(self) -> &'static Tally {
         &SHAPES[(self.0 >> (u64::BITS - SLOT_BITS)) as usize]
@@ -153,8 +171,11 @@ impl Shape {
     }
 }
 
-/// A value of a type that is not known, so that the check is compiled once.
-trait Subject {
+/// A value of a type that is not known, so that all that encodes is compiled once.
+pub(crate) trait Subject {
+    /// Of the type, and of whether it serves as a key.
+    fn type_digest(&self) -> u64;
+
     fn write(&self, serializer: &mut Serializer<'_>) -> Result<(), Failure>;
 
     /// Decodes `stored`. A key is compared at once, and any other value is given to `compare`.
@@ -171,7 +192,13 @@ struct Original<'a, T> {
     equals: Option<fn(&T, &T) -> bool>,
 }
 
-impl<T: Serialize + DeserializeOwned> Subject for Original<'_, T> {
+impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
+    fn type_digest(&self) -> u64 {
+        let mut hasher = Shape(self.equals.is_some().into());
+        TypeId::of::<T>().hash(&mut hasher);
+        hasher.0
+    }
+
     fn write(&self, serializer: &mut Serializer<'_>) -> Result<(), Failure> {
         serializer.write(self.value)
     }

@@ -39,7 +39,7 @@ enum Part {
     End,
 }
 
-pub(super) struct Serializer<'a> {
+pub(crate) struct Serializer<'a> {
     out: &'a mut Vec<u8>,
     dialect: Dialect,
     /// With the length of `out` beyond which it is passed.
@@ -428,7 +428,7 @@ impl<'s, 'a> ser::Serializer for &'s mut Serializer<'a> {
 }
 
 /// A list or map that is being written.
-pub(super) struct Container<'s, 'a> {
+pub(crate) struct Container<'s, 'a> {
     serializer: &'s mut Serializer<'a>,
     major: Major,
     /// Where its head starts, and its latest map entry.

@@ -65,7 +65,7 @@ where
     T: Serialize + DeserializeOwned + PartialEq + Debug + 'static,
 {
     let mut bytes = Vec::new();
-    let found = encode(&mut bytes, &value, Some(Limit::ValueBytes)).unwrap();
+    let found = encode(&mut bytes, &payload(&value), Some(Limit::ValueBytes)).unwrap();
     assert_eq!((found, hex(&bytes).as_str()), (encoding, digits));
     assert_reads(encoding, digits, &value);
     if encoding == Common {
@@ -114,7 +114,7 @@ fn what_format_1_wrote_is_read_as_it_was() {
     assert_reads(Compact, "83f6f6f93800", &((), None::<Option<u8>>, 0.5));
     assert_reads(Compact, "bf616101616202ff", &Flat { a: 1, rest: [("b".into(), 2)].into() });
     let mut bytes = Vec::new();
-    encode_unchecked(&mut bytes, &(ADDRESS, Some(())), Dialect::Compact).unwrap();
+    encode_unchecked(&mut bytes, &payload(&(ADDRESS, Some(()))), Dialect::Compact).unwrap();
     assert_eq!(hex(&bytes), "82a1625634840a000001f6");
 }
 
@@ -151,7 +151,7 @@ fn a_length_that_was_not_known_is_corrected_at_any_width() {
     for length in [0, 22, 23, 254, 255, 70_000] {
         let flat = Flat { a: 1, rest: (0..length).map(|n| (n.to_string(), 0)).collect() };
         let mut bytes = vec![0xff];
-        let encoding = encode(&mut bytes, &flat, None).unwrap();
+        let encoding = encode(&mut bytes, &payload(&flat), None).unwrap();
         assert_eq!(decode::<Flat>(Encoded { encoding, bytes: &bytes[1..] }).unwrap(), flat);
     }
 }
@@ -162,8 +162,9 @@ fn nested(levels: usize) -> Json {
 
 #[test]
 fn nesting_is_accepted_up_to_its_limit_and_no_further() {
-    let passed =
-        |levels, limit| encode(&mut Vec::new(), &nested(levels), limit).err().map(|it| it.limit());
+    let passed = |levels, limit| {
+        encode(&mut Vec::new(), &payload(&nested(levels)), limit).err().map(|it| it.limit())
+    };
     let (max, too_deep) = (Limit::Nesting.max(), Some(Some(Limit::Nesting)));
     assert_eq!(
         [max, max + 1].map(|levels| passed(levels, Some(Limit::ValueBytes))),
@@ -181,7 +182,7 @@ fn options_that_nest_with_no_container_are_bounded_both_ways() {
     struct Chain(Option<Box<Chain>>);
 
     let long = (0..MAX_LEVELS).fold(Chain(None), |inner, _| Chain(Some(inner.into())));
-    assert!(encode(&mut Vec::new(), &long, None).is_err());
+    assert!(encode(&mut Vec::new(), &payload(&long), None).is_err());
     // Each level takes this for its contents, and consumes nothing.
     assert!(decode::<Chain>(Encoded { encoding: Readable, bytes: &[1] }).is_err());
 }
@@ -248,8 +249,12 @@ fn a_shape_that_has_been_checked_is_not_decoded_again() {
     }
 
     for length in 1..=1000 {
-        encode(&mut Vec::new(), &Counted { numbers: (0..length).collect(), _counted: () }, None)
-            .unwrap();
+        encode(
+            &mut Vec::new(),
+            &payload(&Counted { numbers: (0..length).collect(), _counted: () }),
+            None,
+        )
+        .unwrap();
     }
     // Another test's shape may displace it now and then.
     assert!((1..100).contains(&DECODINGS.load(Ordering::Relaxed)));

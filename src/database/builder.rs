@@ -13,7 +13,7 @@ use super::sample::Sample;
 use crate::clock::RetentionWindow;
 use crate::directory::{Directory, Gather, Recovered, recover};
 use crate::disk::{Disk, OsDisk};
-use crate::engine::{Core, Durable};
+use crate::engine::{Core, Durable, FeedLimits};
 use crate::format::frame::Record;
 use crate::format::{Position, TableId};
 use crate::journal::Journal;
@@ -42,7 +42,7 @@ pub struct Builder {
     store: StoreKind,
     segment_bytes: u64,
     cache_bytes: usize,
-    pub(super) feed_capacity: usize,
+    pub(super) feed_limits: FeedLimits,
     pub(super) max_attempts: u32,
     pub(super) disk: Arc<dyn Disk>,
     /// Whether threads collect and checkpoint by themselves.
@@ -57,7 +57,7 @@ impl Default for Builder {
             store: StoreKind::default(),
             segment_bytes: 16 << 20,
             cache_bytes: 64 << 20,
-            feed_capacity: 1 << 16,
+            feed_limits: FeedLimits { changes: 1 << 16, bytes: 64 << 20 },
             max_attempts: 1000,
             disk: Arc::new(OsDisk),
             maintained: true,
@@ -105,7 +105,14 @@ impl Builder {
     /// How many changed keys may wait for a [`Feed`](crate::Feed) before it has lagged. The default
     /// is 65,536. One larger transaction may wait besides.
     pub fn feed_capacity(self, changes: usize) -> Self {
-        Self { feed_capacity: changes, ..self }
+        Self { feed_limits: FeedLimits { changes, ..self.feed_limits }, ..self }
+    }
+
+    /// The same in bytes, going by the encoded size of keys and values. The default is 64 MiB.
+    ///
+    /// All the feeds of a table share what waits, so this bounds them together.
+    pub fn feed_bytes(self, bytes: usize) -> Self {
+        Self { feed_limits: FeedLimits { bytes, ..self.feed_limits }, ..self }
     }
 
     /// How many times [`transact`](Database::transact) runs its closure before it returns the

@@ -1,6 +1,6 @@
 //! The tables of a database, by name.
 
-use std::any::Any;
+use std::any::{Any, type_name};
 use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
@@ -18,6 +18,8 @@ use crate::{Error, Key, Limit, Result, Table};
 const MAX_DETACHED_BYTES: usize = 16 << 20;
 
 pub(super) type Tables = RedBlackTreeMapSync<String, Entry>;
+
+type Load<'a> = dyn Fn(TableInfo, &StoredRecords) -> Result<Arc<dyn AnyTable>> + 'a;
 
 #[derive(Default)]
 pub(super) struct Catalog {
@@ -100,26 +102,40 @@ impl Catalog {
     }
 
     pub fn open<K: Key, D: DataType>(&self, core: &Arc<Core>, name: &str) -> Result<Table<K, D>> {
+        let load = |info, stored: &_| -> Result<Arc<dyn AnyTable>> {
+            Ok(Arc::new(Table::<K, D>::load(core, info, stored)?))
+        };
+        let table = self.open_any(core, name, D::NAME, &load)?;
+        let typed = <dyn Any>::downcast_ref(&*table).cloned();
+        typed.ok_or_else(|| already_open(name, &*table, type_name::<Table<K, D>>()))
+    }
+
+    /// The table, with whichever Rust types it was first opened.
+    fn open_any(
+        &self,
+        core: &Core,
+        name: &str,
+        data_type: &'static str,
+        load: &Load<'_>,
+    ) -> Result<Arc<dyn AnyTable>> {
         core.check_open()?;
-        if let Some(table) = self.tables.load().get(name).map(Entry::typed).transpose()?.flatten() {
-            return Ok(table);
+        if let Some(entry) = self.tables.load().get(name)
+            && let Contents::Open(table) = entry.contents_as(data_type)?
+        {
+            return Ok(Arc::clone(table));
         }
         let _changing = self.changing.lock();
         core.check_open()?;
         let tables = self.tables();
         let entry = match tables.get(name) {
             Some(entry) => entry.clone(),
-            None => create(core, &tables, name, D::NAME)?,
+            None => create(core, &tables, name, data_type)?,
         };
-        let table = match (entry.typed()?, &entry.contents) {
-            (Some(table), _) => return Ok(table),
-            (None, Contents::Stored(stored)) => Table::load(core, entry.info.clone(), stored)?,
-            (None, Contents::Open(other)) => {
-                let (open_as, requested) = (other.rust_type(), Table::<K, D>::type_name());
-                return Err(Error::AlreadyOpen { table: name.to_owned(), open_as, requested });
-            }
+        let table = match entry.contents_as(data_type)? {
+            Contents::Open(table) => return Ok(Arc::clone(table)),
+            Contents::Stored(stored) => load(entry.info.clone(), stored)?,
         };
-        let contents = Contents::Open(Arc::new(table.clone()));
+        let contents = Contents::Open(Arc::clone(&table));
         self.tables.store(Arc::new(tables.insert(name.to_owned(), Entry { contents, ..entry })));
         Ok(table)
     }
@@ -166,17 +182,30 @@ fn create(core: &Core, tables: &Tables, name: &str, data_type: &str) -> Result<E
     Ok(Entry { info, contents: Contents::Stored(Arc::default()) })
 }
 
+fn already_open(name: &str, open: &dyn AnyTable, requested: &str) -> Error {
+    let (open_as, requested) = (shorten(open.rust_type()), shorten(requested));
+    Error::AlreadyOpen { table: name.to_owned(), open_as, requested }
+}
+
+/// A Rust type's name, with paths only for the user's own types.
+fn shorten(type_name: &str) -> String {
+    let is_familiar = |word: &str| {
+        ["anabranch::", "alloc::", "core::", "std::"].iter().any(|root| word.starts_with(root))
+    };
+    let words = type_name.split_inclusive(['<', '(', '[', ' ']);
+    words
+        .map(|word| {
+            word.rsplit_once("::").filter(|_| is_familiar(word)).map_or(word, |(_, name)| name)
+        })
+        .collect()
+}
+
 impl Entry {
-    /// The table, if it is open with these types. Another data type is an error.
-    fn typed<K: Key, D: DataType>(&self) -> Result<Option<Table<K, D>>> {
-        match &self.contents {
-            _ if self.info.data_type != D::NAME => Err(Error::TypeMismatch {
-                table: self.info.name.clone(),
-                stored: self.info.data_type.clone(),
-                requested: D::NAME,
-            }),
-            Contents::Stored(_) => Ok(None),
-            Contents::Open(table) => Ok(<dyn Any>::downcast_ref(&**table).cloned()),
+    fn contents_as(&self, requested: &'static str) -> Result<&Contents> {
+        if self.info.data_type == requested {
+            return Ok(&self.contents);
         }
+        let (table, stored) = (self.info.name.clone(), self.info.data_type.clone());
+        Err(Error::TypeMismatch { table, stored, requested })
     }
 }

@@ -10,16 +10,12 @@ use super::sample::Sample;
 use crate::clock::Role;
 use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
 use crate::engine::Session;
-use crate::format::frame;
+use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::journal::Journal;
-use crate::sync::{Arc, Ordering, ShardId, Workers, block_on, core_count, random};
-use crate::{Error, Result, Timestamp};
-
-/// An export takes at most half of the cores, and no more than this, and leaves the rest to commits.
-const MAX_THREADS: usize = 4;
-/// Shards that each thread encodes before they are written, which bounds the memory in between.
-const SHARDS_PER_THREAD: usize = 2;
+use crate::sync::{Arc, Ordering, block_on, random};
+use crate::timestamp::Stamps;
+use crate::{Error, Result, Timestamp, codec};
 
 /// What a checkpoint does if the database closes under it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -115,20 +111,21 @@ impl Instance {
         on_close: OnClose,
         checkpoint: &mut CheckpointFile<'_>,
     ) -> Result<Sample> {
-        let threads = (core_count() / 2).clamp(1, MAX_THREADS);
-        let workers = Workers::new(threads);
-        let (shards, mut sample) = (Vec::from_iter(ShardId::all()), Sample::default());
+        // No snapshot is below a checkpoint, so none can tell when a version was committed.
+        let stamps = Stamps { st: at.back(1), ct: at.back(1) };
+        let (mut sample, mut bytes) = (Sample::default(), Vec::new());
         for rows in open_tables(tables).into_values() {
-            for wave in shards.chunks(threads * SHARDS_PER_THREAD) {
+            rows.export(at, &mut |table, key, state| {
                 self.check_cancelled(on_close)?;
-                for frames in workers.map(wave.to_vec(), |shard| rows.export(shard, at)) {
-                    let malformed = |_| unreachable!("`export` wrote these frames");
-                    frame::for_each_record(&frames?, malformed, |record| {
-                        sample.push(&record.update);
-                        checkpoint.push(record.stamps, record.update)
-                    })?;
-                }
-            }
+                bytes.clear();
+                let key = |out: &mut _| codec::encode_key(out, key, true, None);
+                let state = |out: &mut _| codec::encode(out, state, None);
+                frame::push_update_with(&mut bytes, table.id, Change::State, key, state)
+                    .map_err(|failure| table.cannot_encode(failure))?;
+                let update = Update::take(&mut &bytes[..]).expect("it was written just now");
+                sample.push(&update);
+                checkpoint.push(stamps, update)
+            })?;
         }
         Ok(sample)
     }

@@ -2,10 +2,11 @@
 
 use super::catalog::Catalog;
 use super::sample::Sample;
+use super::turns::Turns;
 use crate::Timestamp;
 use crate::disk::Disk;
 use crate::engine::Core;
-use crate::sync::{Arc, Bell, Mutex, Tally};
+use crate::sync::{Arc, Mutex, Signal, Tally};
 
 pub(super) struct Instance {
     pub core: Arc<Core>,
@@ -17,7 +18,8 @@ pub(super) struct Instance {
     pub sample: Mutex<(Timestamp, Sample)>,
     pub checkpoints: Tally,
     pub failed_checkpoints: Tally,
-    pub collector_bell: Bell,
+    pub collector_signal: Signal,
+    pub turns: Turns,
 }
 
 impl Instance {
@@ -30,7 +32,8 @@ impl Instance {
             job: Mutex::new(()),
             checkpoints: Tally::new(0),
             failed_checkpoints: Tally::new(0),
-            collector_bell: Bell::default(),
+            collector_signal: Signal::default(),
+            turns: Turns::default(),
         }
     }
 
@@ -41,14 +44,14 @@ impl Instance {
     }
 
     /// Tells the feeds to look again, once no more commits can come.
-    pub fn wake_watchers(&self) {
-        self.catalog.for_each_open(|table| table.wake_watchers());
+    pub fn wake_feeds(&self) {
+        self.catalog.for_each_open(|table| table.wake_feeds());
     }
 
     /// Call it after closing the core.
     pub fn stop_maintenance(&self) {
-        self.collector_bell.ring();
-        self.core.journal().inspect(|journal| journal.rotated.ring());
+        self.collector_signal.notify();
+        self.core.journal().inspect(|journal| journal.rotated.notify());
     }
 
     /// Returns once nothing but the appender can touch the files. Call it after closing the core.

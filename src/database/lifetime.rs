@@ -8,7 +8,7 @@ use super::instance::Instance;
 use super::maintenance::{Checkpointer, run_collector};
 use crate::Result;
 use crate::disk::Lock;
-use crate::engine::Core;
+use crate::engine::{Core, FeedLimits};
 use crate::sync::{Arc, Mutex, thread};
 
 /// What the handles of a database share. Its threads hold only the [`Instance`], so this is dropped
@@ -17,7 +17,7 @@ pub(super) struct Open {
     /// The instance's, one step nearer for `begin`.
     pub core: Arc<Core>,
     pub instance: Arc<Instance>,
-    pub feed_capacity: usize,
+    pub feed_limits: FeedLimits,
     pub max_attempts: u32,
     running: Mutex<Running>,
 }
@@ -34,7 +34,7 @@ impl Open {
         Self {
             core: Arc::clone(&instance.core),
             instance: Arc::new(instance),
-            feed_capacity: settings.feed_capacity,
+            feed_limits: settings.feed_limits,
             max_attempts: settings.max_attempts,
             running: Mutex::new(Running { lock, ..Running::default() }),
         }
@@ -47,7 +47,7 @@ impl Open {
             running.appender = Some(spawn("anabranch-append", move || {
                 journal.run_appender();
                 if journal.check_health().is_err() {
-                    instance.wake_watchers();
+                    instance.wake_feeds();
                 }
             })?);
         }
@@ -116,7 +116,7 @@ impl Running {
             durable.records.as_ref().inspect(|records| records.close());
         }
         drop(self.lock);
-        instance.wake_watchers();
+        instance.wake_feeds();
     }
 }
 

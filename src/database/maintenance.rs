@@ -31,11 +31,12 @@ const OVERDUE_FACTOR: u64 = 4;
 
 pub(super) fn run_collector(instance: &Instance) {
     loop {
-        instance.collector_bell.wait(Some(Instant::now() + COLLECT_INTERVAL));
+        instance.collector_signal.wait(Some(Instant::now() + COLLECT_INTERVAL));
         if instance.core.check_open().is_err() {
             return;
         }
         instance.core.journal().inspect(|journal| journal.check_files());
+        instance.turns.end_overlong_turn();
         instance.collect_garbage();
     }
 }

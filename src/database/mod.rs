@@ -9,6 +9,7 @@ mod lifetime;
 mod maintenance;
 mod sample;
 mod transact;
+mod turns;
 
 use std::fmt;
 use std::path::Path;
@@ -75,8 +76,8 @@ impl Database {
 
     /// As [`table`](Self::table), and keeps the keys in order too.
     ///
-    /// The order is an index in memory, with a second copy of each key. It is built by the first call
-    /// and not stored, so any table may be ordered in one run and not in the next.
+    /// The first call moves the table's contents into a tree, and its reads and commits wait for that.
+    /// Handles from [`table`](Self::table) go on working. The order is not stored, so any table may be ordered in one run and not in the next.
     pub fn ordered_table<K: Key + Ord, D: DataType>(
         &self,
         name: &str,
@@ -206,7 +207,7 @@ impl Database {
         &self,
         table: &Table<K, D>,
     ) -> Result<(Snapshot, Feed<K, D>)> {
-        Feed::open(self.core(), table, self.0.feed_capacity).await
+        Feed::open(self.core(), table, self.0.feed_limits).await
     }
 
     /// Returns once every commit that has returned is on disk. Only
@@ -224,16 +225,15 @@ impl Database {
     /// ```
     /// # use std::time::Duration;
     /// # use anabranch::{Database, Durability, Isolation, types::Counter};
-    /// # #[tokio::main(flavor = "current_thread")]
-    /// # async fn main() -> anabranch::Result<()> {
+    /// # pollster::block_on(async {
     /// # let dir = tempfile::tempdir().unwrap();
     /// let db = Database::builder().durability(Durability::Periodic(Duration::from_secs(60))).open(&dir)?;
     /// let hits = db.table::<String, Counter>("hits")?;
     /// db.transact_async(Isolation::Causal, |tx| tx.incr(&hits, "/", 1)).await?;
     /// db.sync_async().await?;
     /// assert_eq!(db.stats().syncs, 1);
-    /// # Ok(())
-    /// # }
+    /// # Ok::<(), anabranch::Error>(())
+    /// # }).unwrap();
     /// ```
     pub async fn sync_async(&self) -> Result<()> {
         let core = self.core();

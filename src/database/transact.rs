@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Database;
+use super::turns::{Turn, Turns};
 use crate::sync::{random, thread, yield_to_executor};
 use crate::{Error, Isolation, Result, Timestamp, Transaction};
 
@@ -11,6 +12,9 @@ const YIELDING_RETRIES: u32 = 2;
 /// After those, the wait is random and below a ceiling that doubles between these two.
 const FIRST_BACKOFF: Duration = Duration::from_micros(20);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(5);
+
+/// After this many it queues for a turn. Queueing sooner would put threads to sleep for bad luck.
+const RETRIES_BEFORE_QUEUEING: u32 = 6;
 
 /// What [`Database::try_transact`] gives on success.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +28,8 @@ pub struct Committed<T> {
 
 impl Database {
     /// Runs `body` in a transaction and commits it. After a conflict it backs off and runs `body`
-    /// again on a new snapshot, so `body` should have no other side effects.
+    /// again on a new snapshot, so `body` should have no other side effects. A caller that
+    /// keeps losing is given a turn, for which other callers wait, so none starves.
     ///
     /// To abort with an error of your own, use [`try_transact`](Self::try_transact).
     ///
@@ -90,15 +95,17 @@ impl Database {
         isolation: Isolation,
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<Committed<T>, E> {
-        let mut retries = 0;
+        let mut retries = Retries::new(self);
         loop {
             let mut tx = self.begin_with(isolation);
             let value = body(&mut tx)?;
-            match tx.commit() {
-                Err(error) if self.may_retry(&error, retries) => back_off(retries),
-                outcome => return Ok(Committed { value, timestamp: outcome? }),
+            if retries.must_give_way() {
+                retries.give_way(&tx);
             }
-            retries += 1;
+            match tx.commit() {
+                Ok(timestamp) => return Ok(Committed { value, timestamp }),
+                Err(error) => retries.back_off(error)?,
+            }
         }
     }
 
@@ -110,14 +117,13 @@ impl Database {
     ///
     /// ```
     /// # use anabranch::{Database, Isolation, types::Counter};
-    /// # #[tokio::main(flavor = "current_thread")]
-    /// # async fn main() -> anabranch::Result<()> {
+    /// # pollster::block_on(async {
     /// # let db = Database::in_memory();
     /// let hits = db.table::<String, Counter>("hits")?;
     /// db.transact_async(Isolation::Causal, |tx| tx.incr(&hits, "/", 1)).await?;
     /// assert_eq!(db.snapshot().get(&hits, "/")?, Some(1));
-    /// # Ok(())
-    /// # }
+    /// # Ok::<(), anabranch::Error>(())
+    /// # }).unwrap();
     /// ```
     pub async fn transact_async<T>(
         &self,
@@ -134,31 +140,89 @@ impl Database {
         isolation: Isolation,
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<Committed<T>, E> {
-        let mut retries = 0;
+        let mut retries = Retries::new(self);
         loop {
             let mut tx = self.begin_with(isolation);
             let value = body(&mut tx)?;
+            if retries.must_give_way() {
+                retries.turns.give_way(&tx).await;
+            }
             match tx.commit_async().await {
-                Err(error) if self.may_retry(&error, retries) => {}
-                outcome => return Ok(Committed { value, timestamp: outcome? }),
+                Ok(timestamp) => return Ok(Committed { value, timestamp }),
+                Err(error) => retries.back_off_async(error).await?,
             }
-            // A random number of turns, or tasks that conflict would always wake in the same order.
-            for _ in 0..=random() % u64::from(retries.min(7) + 1) {
-                yield_to_executor().await;
-            }
-            retries += 1;
         }
-    }
-
-    fn may_retry(&self, error: &Error, retries: u32) -> bool {
-        error.is_retryable() && retries + 1 < self.0.max_attempts
     }
 }
 
-#[cold]
-fn back_off(retries: u32) {
-    let Some(doublings) = retries.checked_sub(YIELDING_RETRIES) else { return thread::yield_now() };
-    let ceiling =
-        FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(doublings)).min(LONGEST_BACKOFF);
-    thread::sleep(Duration::from_nanos(random() % ceiling.as_nanos() as u64));
+/// One call's conflicts so far.
+struct Retries<'a> {
+    db: &'a Database,
+    turns: &'a Turns,
+    count: u32,
+    turn: Option<Turn<'a>>,
+}
+
+impl<'a> Retries<'a> {
+    #[inline]
+    fn new(db: &'a Database) -> Self {
+        Self { db, turns: &db.0.instance.turns, count: 0, turn: None }
+    }
+
+    /// A forked child must wait for nobody.
+    #[inline]
+    fn must_give_way(&self) -> bool {
+        self.turns.is_anyone_queued() && self.turn.is_none() && !self.db.core().opener.has_forked()
+    }
+
+    #[cold]
+    fn give_way(&self, tx: &Transaction) {
+        self.turns.block_on(self.turns.give_way(tx));
+    }
+
+    /// Gives the table of a conflict that may be retried, and any other error back.
+    fn count(&mut self, error: Error) -> Result<String> {
+        self.count += 1;
+        if self.count == RETRIES_BEFORE_QUEUEING && !self.db.core().opener.has_forked() {
+            self.turn = Some(self.turns.enqueue());
+        }
+        match error {
+            Error::Conflict { table } if self.count < self.db.0.max_attempts => Ok(table),
+            error => Err(error),
+        }
+    }
+
+    #[cold]
+    fn back_off(&mut self, error: Error) -> Result<()> {
+        let table = self.count(error)?;
+        if let Some(turn) = &self.turn {
+            self.turns.block_on(turn.wait_to_retry(&table));
+        }
+        match self.retries_at_this_rank().checked_sub(YIELDING_RETRIES) {
+            None => thread::yield_now(),
+            Some(doublings) => {
+                let ceiling = FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(doublings));
+                let ceiling = ceiling.min(LONGEST_BACKOFF).as_nanos() as u64;
+                thread::sleep(Duration::from_nanos(random() % ceiling));
+            }
+        }
+        Ok(())
+    }
+
+    async fn back_off_async(&mut self, error: Error) -> Result<()> {
+        let table = self.count(error)?;
+        if let Some(turn) = &self.turn {
+            turn.wait_to_retry(&table).await;
+        }
+        // A random number of times, or tasks that conflict would always wake in the same order.
+        for _ in 0..=random() % u64::from(self.retries_at_this_rank().min(7) + 1) {
+            yield_to_executor().await;
+        }
+        Ok(())
+    }
+
+    /// Others wait for whoever has a turn, so its backing off starts afresh.
+    fn retries_at_this_rank(&self) -> u32 {
+        self.count.checked_sub(RETRIES_BEFORE_QUEUEING).unwrap_or(self.count - 1)
+    }
 }

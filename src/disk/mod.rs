@@ -1,9 +1,6 @@
 //! The traits through which every file is reached, and so the seam for injecting faults.
 
 mod os;
-#[cfg(test)]
-#[cfg(not(anabranch_loom))]
-pub(crate) mod simulated;
 
 use std::io;
 use std::path::Path;

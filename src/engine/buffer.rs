@@ -1,39 +1,35 @@
 //! A transaction's private read set, write set and effect buffer for one table.
 
 use std::any::Any;
-use std::borrow::Borrow;
+use std::borrow::{Borrow, Cow};
 use std::mem;
 use std::ops::Bound;
 
-use hashbrown::HashTable;
-
-use super::commit::{self, Attempt, Setback};
-use super::latched::{AnyLatched, Latched};
-use super::session::Budget;
-use super::table::{TableState, with_store};
-use crate::store::{Chore, Effort, KeyRange};
+use super::change_log::Published;
+use super::table::TableState;
+use crate::format::TableInfo;
+use crate::journal::FrameWriter;
+use crate::store::{
+    AnyVersions, Changes, Fetched, Install, KeyRange, Ledger, NewKey, Prepared, Recorder, Write,
+    with_key,
+};
 use crate::sync::{Arc, KeyHash};
-use crate::types::DataType;
-use crate::{Key, Result, Timestamp};
-
-/// Up to this many keys are searched one by one, which beats hashing and needs no upkeep.
-const SEARCHED_KEYS: usize = 8;
-/// An idle buffer keeps memory for this many keys.
-const KEPT_KEYS: usize = 256;
+use crate::timestamp::Stamps;
+use crate::types::{DataType, apply_effect};
+use crate::{Error, Isolation, Key, Result, Timestamp, codec};
 
 pub(super) struct Buffer<K, D: DataType> {
     pub table: Arc<TableState<K, D>>,
-    pub keys: Accesses<K, D>,
-    /// What a serializable transaction has scanned.
-    pub scans: Scans<K>,
-    pub chore: Chore,
-}
-
-/// The keys that were written, and those that a serializable transaction read.
-pub(super) struct Accesses<K, D: DataType> {
-    pub list: Vec<Access<K, D>>,
-    /// Places in `list`, once it is too long to search.
-    places: HashTable<usize>,
+    /// The keys that were written, and those that a serializable transaction read.
+    pub accesses: Vec<Access<K, D>>,
+    places: Places,
+    /// The ranges that a serializable transaction has scanned.
+    pub ranges: Vec<RangeRead<K>>,
+    /// The written keys in order, once a range has needed them. Only that has `K: Ord`.
+    pub order: Option<Box<dyn Any + Send + Sync>>,
+    /// The places of the written keys that `order` has yet to take in.
+    pub unordered: Vec<usize>,
+    spare_keys: Vec<K>,
 }
 
 pub(super) struct Access<K, D: DataType> {
@@ -43,11 +39,11 @@ pub(super) struct Access<K, D: DataType> {
     pub effect: Option<D::Effect>,
     /// Whether the key was touched by commuting updates alone, and not read.
     pub is_blind: bool,
-}
-
-pub(super) struct Scans<K> {
-    pub whole_table: bool,
-    pub ranges: Vec<RangeRead<K>>,
+    /// Whether it is in `Buffer::order`, or on its way there.
+    pub is_in_order: bool,
+    /// The key as the transaction last read it, if its type can keep that up to date.
+    view: Option<Box<Option<D::State>>>,
+    prepared: Prepared,
 }
 
 /// A range, and how much of it has been read from each end.
@@ -59,55 +55,56 @@ pub(super) struct RangeRead<K> {
 }
 
 impl<K> RangeRead<K> {
-    pub fn parts(&self) -> impl Iterator<Item = KeyRange<'_, K>> {
+    fn push_parts<'a>(&'a self, parts: &mut Vec<KeyRange<'a, K>>) {
         let (start, end) = (self.bounds.0.as_ref(), self.bounds.1.as_ref());
-        let parts = if self.is_exhausted {
-            [Some((start, end)), None]
-        } else {
-            [
-                self.front.as_ref().map(|last| (start, Bound::Included(last))),
-                self.back.as_ref().map(|first| (Bound::Included(first), end)),
-            ]
-        };
-        parts.into_iter().flatten()
+        if self.is_exhausted {
+            return parts.push((start, end));
+        }
+        if let Some(last) = &self.front {
+            parts.push((start, Bound::Included(last)));
+        }
+        if let Some(first) = &self.back {
+            parts.push((Bound::Included(first), end));
+        }
     }
 }
 
-impl<K: Key, D: DataType> Accesses<K, D> {
+/// Finds an access by its hash.
+#[derive(Default)]
+struct Places {
+    hashes: Vec<KeyHash>,
+    /// Filled once there are too many to search one by one.
+    table: hashbrown::HashTable<usize>,
+}
+
+impl Places {
+    const SEARCHED: usize = 8;
+
     #[inline]
-    fn place_of<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<usize>
-    where
-        K: Borrow<Q>,
-    {
-        let is_key = |access: &Access<K, D>| access.hash == hash && access.key.borrow() == key;
-        if self.list.len() <= SEARCHED_KEYS {
-            self.list.iter().position(is_key)
-        } else {
-            self.places.find(hash.0, |&place| is_key(&self.list[place])).copied()
+    fn find(&self, hash: KeyHash, is_key: impl Fn(usize) -> bool) -> Option<usize> {
+        if self.hashes.len() > Self::SEARCHED {
+            return self.find_hashed(hash, &is_key);
         }
+        (0..self.hashes.len()).find(|&place| self.hashes[place] == hash && is_key(place))
     }
 
-    #[inline]
-    pub fn effect_on<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<&D::Effect>
-    where
-        K: Borrow<Q>,
-    {
-        self.list[self.place_of(hash, key)?].effect.as_ref()
+    fn find_hashed(&self, hash: KeyHash, is_key: &dyn Fn(usize) -> bool) -> Option<usize> {
+        self.table.find(hash.0, |&place| self.hashes[place] == hash && is_key(place)).copied()
     }
 
-    pub fn written(&self) -> impl Iterator<Item = &K> {
-        self.list.iter().filter(|access| access.effect.is_some()).map(|access| &access.key)
-    }
-
-    #[inline]
-    fn push(&mut self, access: Access<K, D>) {
-        self.list.push(access);
-        if self.list.len() > SEARCHED_KEYS {
-            let hash_at = |&place: &usize| self.list[place].hash.0;
-            for place in self.places.len()..self.list.len() {
-                self.places.insert_unique(hash_at(&place), place, hash_at);
+    fn push(&mut self, hash: KeyHash) {
+        self.hashes.push(hash);
+        if self.hashes.len() > Self::SEARCHED {
+            let hash_at = |&place: &usize| self.hashes[place].0;
+            for place in self.table.len()..self.hashes.len() {
+                self.table.insert_unique(hash_at(&place), place, hash_at);
             }
         }
+    }
+
+    fn clear(&mut self) {
+        self.hashes.clear();
+        self.table.clear();
     }
 }
 
@@ -115,88 +112,253 @@ impl<K: Key, D: DataType> Buffer<K, D> {
     pub fn new(table: Arc<TableState<K, D>>) -> Self {
         Self {
             table,
-            keys: Accesses { list: Vec::new(), places: HashTable::new() },
-            scans: Scans { whole_table: false, ranges: Vec::new() },
-            chore: Chore::Nothing,
+            accesses: Vec::new(),
+            places: Places::default(),
+            ranges: Vec::new(),
+            order: None,
+            unordered: Vec::new(),
+            spare_keys: Vec::new(),
         }
     }
 
-    /// The entry for `key`, made if this is the first that the buffer hears of it.
     #[inline]
-    pub fn access<Q>(
-        &mut self,
-        hash: KeyHash,
-        key: &Q,
-        budget: &mut Budget,
-    ) -> Result<&mut Access<K, D>>
+    pub fn place_of<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<usize>
     where
         K: Borrow<Q>,
-        Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let place = self.keys.place_of(hash, key).unwrap_or(self.keys.list.len());
-        if place == self.keys.list.len() {
-            budget.spend(&self.table)?;
-            self.keys.push(Access { hash, key: key.to_owned(), effect: None, is_blind: true });
+        self.places.find(hash, |place| self.accesses[place].key.borrow() == key)
+    }
+
+    /// The same, if the key was written.
+    #[inline]
+    pub fn place_of_write<Q: Eq + ?Sized>(&self, hash: KeyHash, key: &Q) -> Option<usize>
+    where
+        K: Borrow<Q>,
+    {
+        self.place_of(hash, key).filter(|place| self.accesses[*place].effect.is_some())
+    }
+
+    /// Adds a key that is not there, and returns its place.
+    #[inline]
+    pub fn add(&mut self, hash: KeyHash, key: K) -> usize {
+        self.accesses.push(Access {
+            hash,
+            key,
+            effect: None,
+            is_blind: true,
+            is_in_order: false,
+            view: None,
+            prepared: Prepared::Nothing,
+        });
+        self.places.push(hash);
+        self.accesses.len() - 1
+    }
+
+    /// The Update rule.
+    #[inline]
+    pub fn update(&mut self, place: usize, effect: D::Effect) {
+        let access = &mut self.accesses[place];
+        access.is_blind &= D::commutes(&effect);
+        if self.order.is_some() && !mem::replace(&mut access.is_in_order, true) {
+            self.unordered.push(place);
         }
-        Ok(&mut self.keys.list[place])
+        let Some(earlier) = &mut access.effect else {
+            access.effect = Some(effect);
+            return;
+        };
+        // Taken out meanwhile, so that a panic cannot leave it out of step.
+        let mut view = access.view.take();
+        if let (Some(view), Some(edit)) = (&mut view, D::EDIT_VIEW) {
+            edit(view, &effect);
+        }
+        D::compose(earlier, effect);
+        access.view = view;
+    }
+
+    /// The Read rule for a key that was written: its state at `st`, with the effect applied.
+    #[inline(never)]
+    pub fn own_state(
+        &mut self,
+        place: usize,
+        st: Timestamp,
+    ) -> (&K, Result<Option<Cow<'_, D::State>>>) {
+        let Access { hash, key, effect, view, .. } = &mut self.accesses[place];
+        let effect = effect.as_ref().expect("only a key that was written is read here");
+        if let Some(state) = D::assigned(effect) {
+            return (key, Ok(Some(Cow::Borrowed(state))));
+        }
+        if view.is_none() {
+            let state = apply_at_snapshot(&self.table, *hash, key, effect, st);
+            match state {
+                Ok(state) if D::EDIT_VIEW.is_some() => *view = Some(Box::new(state)),
+                state => return (key, state.map(|state| state.map(Cow::Owned))),
+            }
+        }
+        (key, Ok(view.as_deref().and_then(Option::as_ref).map(Cow::Borrowed)))
     }
 }
 
-/// A buffer whose key and data types are not known.
+fn apply_at_snapshot<K: Key, D: DataType>(
+    table: &TableState<K, D>,
+    hash: KeyHash,
+    key: &K,
+    effect: &D::Effect,
+    st: Timestamp,
+) -> Result<Option<D::State>> {
+    let apply = |state: Option<&D::State>| {
+        apply_effect::<D>(state, effect.clone(), Stamps { st, ct: st }, state)
+    };
+    let mut applied = None;
+    if !D::overwrites(effect) {
+        table.lookup_key(hash, key, st, &mut |state| applied = Some(apply(Some(state))))?;
+    }
+    applied.unwrap_or_else(|| apply(None)).map_err(|refusal| refusal.in_table(&table.info.name))
+}
+
+/// What a buffer installs into, besides its table.
+pub(super) struct Installing<'a> {
+    pub stamps: Stamps,
+    pub frame: &'a mut FrameWriter,
+    pub fetched: &'a mut Fetched,
+    pub installed: &'a mut Vec<KeyHash>,
+    pub ledger: &'a mut Ledger,
+    pub changes: &'a mut Option<Published>,
+}
+
+/// The steps of a commit that need the table's types, in their order.
 pub(super) trait AnyBuffer: Any + Send + Sync {
-    /// The table's part in a commit that spans several.
-    fn part(&mut self, attempt: &Attempt<'_>) -> Box<dyn AnyLatched + '_>;
+    fn info(&self) -> &TableInfo;
 
-    /// Commits a transaction that touched this table alone. It is the same commit, but allocates
-    /// nothing and is compiled for these types.
-    fn commit_alone(&mut self, attempt: &mut Attempt<'_>) -> Result<Timestamp, Setback>;
+    fn versions(&self) -> &dyn AnyVersions;
 
-    /// Once the latches are released: wakes the watchers, and collects if the commit asked for it.
-    fn do_chore(&mut self);
+    /// Encodes what does not depend on the table's contents.
+    fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()>;
 
-    fn clear(&mut self);
+    /// Whether a key that must be unchanged has been written since `st`.
+    fn has_conflict(&self, isolation: Isolation, st: Timestamp) -> bool;
+
+    fn gather(&self, st: Timestamp, fetched: &mut Fetched);
+
+    /// Reads what gathering missed.
+    fn fetch(&self, fetched: &mut Fetched) -> Result<()>;
+
+    /// Whether a key in a scanned range has been written since `st`.
+    fn has_phantom(&self, st: Timestamp) -> bool;
+
+    /// Uses up the updates. An overdraft is reported last, since an overflow comes first.
+    fn install(&mut self, installing: Installing<'_>) -> Result<()>;
+
+    fn clear(&mut self, kept_keys: usize);
 }
 
 impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
-    fn part(&mut self, attempt: &Attempt<'_>) -> Box<dyn AnyLatched + '_> {
-        let Self { table, keys, scans, chore } = self;
-        with_store!(table, store => Box::new(Latched::new(table, store, keys, scans, chore, attempt)))
+    fn info(&self) -> &TableInfo {
+        &self.table.info
     }
 
-    fn commit_alone(&mut self, attempt: &mut Attempt<'_>) -> Result<Timestamp, Setback> {
-        let Self { table, keys, scans, chore } = self;
-        with_store!(table, store => {
-            let mut latched = Latched::new(table, store, keys, scans, chore, attempt);
-            commit::latch_stamp_install(attempt, &mut [&mut latched])
+    fn versions(&self) -> &dyn AnyVersions {
+        self.table.store().versions()
+    }
+
+    fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {
+        for access in &mut self.accesses {
+            let Some(effect) = &access.effect else { continue };
+            access.prepared = match self.table.core.journal() {
+                Some(_) => Prepared::encode::<D>(&self.table.info, effect, frame)?,
+                None => Prepared::measure::<D>(effect, frame),
+            };
+        }
+        Ok(())
+    }
+
+    fn has_conflict(&self, isolation: Isolation, st: Timestamp) -> bool {
+        self.accesses.iter().any(|access| {
+            let must_be_unwritten = match isolation {
+                Isolation::Causal => !D::MERGES,
+                Isolation::Snapshot => true,
+                Isolation::Serializable => !D::MERGES || !access.is_blind,
+            };
+            must_be_unwritten && self.table.last_write(access.hash, &access.key) >= Some(st)
         })
     }
 
-    #[inline]
-    fn do_chore(&mut self) {
-        if self.table.watchers.exist() {
-            self.table.watchers.waiters.wake_all();
-        }
-        let chore = mem::take(&mut self.chore);
-        if chore == Chore::Nothing {
-            return;
-        }
-        let core = &self.table.core;
-        let fresh = core.registry.claim_refresh(core.now()).then(|| core.refresh_view());
-        if chore == Chore::Collect {
-            // Looking for ended snapshots costs as much as a refresh, so it is as rare.
-            let effort = if fresh.is_some() { Effort::OwnAndReleased } else { Effort::Own };
-            let view = fresh.unwrap_or_else(|| Arc::clone(&core.registry.view()));
-            self.table.collect(&view, effort);
+    fn gather(&self, st: Timestamp, fetched: &mut Fetched) {
+        for (place, Access { hash, key, effect, .. }) in self.accesses.iter().enumerate() {
+            if let Some(effect) = effect {
+                self.table.store().gather((place, *hash), key, effect, st, fetched);
+            }
         }
     }
 
-    fn clear(&mut self) {
-        if self.keys.list.capacity() > KEPT_KEYS || self.scans.ranges.capacity() > KEPT_KEYS {
+    fn fetch(&self, fetched: &mut Fetched) -> Result<()> {
+        fetched
+            .load()
+            .map_err(|(place, error)| with_key(error, &codec::key(&self.accesses[place].key)))
+    }
+
+    fn has_phantom(&self, st: Timestamp) -> bool {
+        let mut parts = Vec::new();
+        for range in &self.ranges {
+            range.push_parts(&mut parts);
+        }
+        self.table.store().versions().is_written_in(parts, st)
+    }
+
+    fn install(&mut self, installing: Installing<'_>) -> Result<()> {
+        let Installing { stamps, frame, fetched, installed, ledger, changes: published } =
+            installing;
+        let table = &*self.table;
+        // After the stamp, so that a feed whose snapshot does not show this commit is known.
+        let mut changes = table.log.is_watched().then(|| Changes { list: Vec::new(), bytes: 0 });
+        let recorder = Recorder {
+            table: &table.info,
+            stamps,
+            frame,
+            is_journaled: table.core.journal().is_some(),
+            spellings: table.spellings.as_ref(),
+            changes: changes.as_mut(),
+        };
+        let mut install = Install { recorder, fetched, ledger, spare_keys: &mut self.spare_keys };
+        let mut outcome = Ok(());
+        // Taken one at a time, so that whatever is left is dropped after the latches.
+        self.accesses.reverse();
+        while let Some(Access { hash, key, effect, view, prepared, .. }) = self.accesses.pop() {
+            if view.is_some() {
+                install.ledger.discarded.push(view);
+            }
+            let Some(effect) = effect else {
+                install.spare_keys.push(key);
+                continue;
+            };
+            let key = NewKey { hash, key, position: installed.len() as u32 };
+            // Noted first: the user's code could still panic after the version is in.
+            installed.push(hash);
+            if let Err(error) =
+                table.store().do_update(Write { key, effect, prepared }, &mut install)
+            {
+                let is_overdraft = matches!(error, Error::Insufficient { .. });
+                outcome = Err(error);
+                if !is_overdraft {
+                    break;
+                }
+            }
+        }
+        if let Some(changes) = changes.filter(|changes| !changes.list.is_empty()) {
+            let (count, bytes) = (changes.list.len(), changes.bytes);
+            *published = Some(Published { changes: Arc::new(changes), count, bytes });
+        }
+        outcome
+    }
+
+    fn clear(&mut self, kept_keys: usize) {
+        if self.accesses.capacity() > kept_keys || self.ranges.capacity() > kept_keys {
             *self = Self::new(Arc::clone(&self.table));
         }
-        self.keys.list.clear();
-        self.keys.places.clear();
-        self.scans.ranges.clear();
-        self.scans.whole_table = false;
+        self.accesses.clear();
+        self.places.clear();
+        self.ranges.clear();
+        self.order = None;
+        self.unordered.clear();
+        self.spare_keys.clear();
     }
 }

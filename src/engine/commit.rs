@@ -1,114 +1,300 @@
-//! The Commit rule.
+//! The Commit rule, from top to bottom.
 //!
-//! Reserve room in the journal; latch every key written or serializably read; check for conflicts;
-//! take the timestamp; check the scanned ranges; install; send the frame; release; and under `Sync`
-//! wait for the frontier. Taking the timestamp is the linearisation point. Whatever fails or panics
-//! on the way, dropping the guards takes back the versions and tells the journal of the wasted
-//! timestamp.
+//! Encode what can be; reserve room in the journal; latch the shards of every key written or
+//! serializably read; check the keys; take the timestamp; check the scans; install; send the frame;
+//! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
+//!
+//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions, frees the
+//! latches and tells the journal of the wasted timestamp. Nothing here knows a table's types.
 
-use std::ops::DerefMut;
-
-use super::latched::AnyLatched;
-use super::session::{Descriptor, TableBuffer};
-use super::{Core, Session};
-use crate::journal::{self, FrameWriter, Journal, Room};
-use crate::stats::{Growth, OwnCounts};
-use crate::sync::{Arc, block_on, pause_if_contended};
+use super::part::{Part, Scanned};
+use super::session::{Descriptor, Session};
+use super::shared::Core;
+use crate::journal::{self, FrameWriter, Journal, Reservation};
+use crate::stats::OwnCounts;
+use crate::store::{Busy, Effort, Patience, Resize, Upkeep};
+use crate::sync::{Arc, ShardId, block_on, surviving_panics};
 use crate::timestamp::Stamps;
 use crate::{Error, Isolation, Result, Timestamp};
 
-/// What stays the same if a commit has to be attempted twice.
 #[derive(Clone, Copy)]
-pub(super) struct Terms {
+pub(super) struct CommitOptions {
     pub isolation: Isolation,
     /// The caller's timestamp.
     pub chosen: Option<Timestamp>,
 }
 
-pub(super) struct Attempt<'a> {
-    core: &'a Core,
-    pub st: Timestamp,
-    pub terms: Terms,
-    /// Whether to latch the whole of each table in which a range was scanned.
-    latch_scanned: bool,
-    room: Option<Room<'a>>,
-    frame: &'a mut FrameWriter,
-    counts: &'a OwnCounts,
-}
-
-pub(super) enum Setback {
+/// Why an attempt ended without committing. Only a refusal has used up the updates.
+enum Interruption {
     Refused(Error),
-    /// A key in a scanned range is latched by another commit, and to wait for it while holding
-    /// latches could deadlock. The second attempt latches the whole table, in order, so never gets this.
-    RangeLatched,
+    /// The journal store must read the disk first.
+    Unfetched,
+    /// A task would have had to wait too long, in the part at this place.
+    Busy(usize, Busy),
 }
 
-impl From<Error> for Setback {
+impl From<Error> for Interruption {
     fn from(error: Error) -> Self {
         Self::Refused(error)
     }
 }
 
-/// The loop over attempts. It is a macro so that it can be written once for threads and for tasks.
-macro_rules! decide {
-    ($session:ident, $terms:ident, |$core:ident| $reserve:expr) => {{
-        let Descriptor { core: $core, st, buffers, has_writes, frame, pin, .. } = &mut *$session;
-        // A chosen timestamp cannot be taken twice, so its first attempt must be its last.
-        let mut latch_scanned = $terms.chosen.is_some();
-        let buffers = if *has_writes { &mut buffers[..] } else { &mut [] };
-        loop {
-            let room = match $terms.check(*st) {
-                Ok(()) => $reserve,
-                Err(error) => Err(error),
-            };
-            let outcome = room.map_err(Setback::Refused).and_then(|room| {
-                let (st, counts) = (*st, pin.counts());
-                Attempt { core: $core, st, terms: $terms, latch_scanned, room, frame, counts }
-                    .run(buffers)
-            });
-            match outcome {
-                Ok(ct) => break Ok(ct),
-                Err(Setback::Refused(error)) => break Err(error),
-                Err(Setback::RangeLatched) => latch_scanned = true,
-            }
-        }
-    }};
-}
-
-#[inline]
-pub(super) fn commit(mut session: Session, terms: Terms) -> Result<Timestamp> {
-    if !session.has_writes && terms.chosen.is_none() {
+pub(super) fn commit(mut session: Session, options: CommitOptions) -> Result<Timestamp> {
+    if !session.has_writes && options.chosen.is_none() {
         return session.core.check_open().map(|()| session.st);
     }
-    let decision = decide!(session, terms, |core| core.reserve_blocking());
+    let decision = decide(&mut session, options);
     match conclude(session, &decision) {
         Some((journal, clock)) => block_on(acknowledge(journal, clock, decision)),
-        None => {
-            pause_if_contended();
-            decision
-        }
+        None => decision,
     }
 }
 
-pub(super) async fn commit_async(mut session: Session, terms: Terms) -> Result<Timestamp> {
+pub(super) async fn commit_async(
+    mut session: Session,
+    options: CommitOptions,
+) -> Result<Timestamp> {
     if !session.has_writes {
-        return commit(session, terms);
+        return commit(session, options);
     }
-    let decision = decide!(session, terms, |core| core.reserve().await);
+    let decision = decide_async(&mut session, options).await;
     match conclude(session, &decision) {
         Some((journal, clock)) => acknowledge(journal, clock, decision).await,
         None => decision,
     }
 }
 
+fn decide(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp> {
+    let mut commit = Commit::prepare(session, options)?;
+    loop {
+        let reservation = commit.core.reserve_blocking()?;
+        match commit.attempt(reservation, Patience::Thread) {
+            Ok(ct) => return Ok(ct),
+            Err(Interruption::Refused(error)) => return Err(error),
+            // Both come before a chosen timestamp is taken, and a thread is never told `Busy`.
+            Err(Interruption::Unfetched | Interruption::Busy(..)) => commit.fetch()?,
+        }
+    }
+}
+
+/// It holds no latch and no room when it yields.
+async fn decide_async(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp> {
+    let mut commit = Commit::prepare(session, options)?;
+    let mut patience = Patience::Task;
+    loop {
+        let reservation = commit.core.reserve().await?;
+        match commit.attempt(reservation, patience) {
+            Ok(ct) => return Ok(ct),
+            Err(Interruption::Refused(error)) => return Err(error),
+            Err(Interruption::Unfetched) => commit.fetch()?,
+            Err(Interruption::Busy(place, busy)) => {
+                patience = Patience::YieldedTask;
+                commit.parts[place].latches.yield_for(busy).await;
+            }
+        }
+    }
+}
+
+/// What stays the same from one attempt to the next.
+struct Commit<'a> {
+    core: &'a Core,
+    st: Timestamp,
+    options: CommitOptions,
+    /// Ascending by table, which is the order of latching.
+    parts: &'a mut [Box<Part>],
+    frame: &'a mut FrameWriter,
+    counts: &'a OwnCounts,
+}
+
+impl<'a> Commit<'a> {
+    /// Does all that needs no latch.
+    #[inline]
+    fn prepare(session: &'a mut Descriptor, options: CommitOptions) -> Result<Self> {
+        let Descriptor { core, st, parts, has_writes, frame, pin, .. } = session;
+        match options.chosen {
+            Some(requested) if requested > Timestamp::MAX_CHOSEN => {
+                return Err(Error::TimestampTooLarge { requested });
+            }
+            Some(requested) if requested < *st => {
+                return Err(Error::BeforeSnapshot { requested, snapshot: *st });
+            }
+            _ => core.check_open()?,
+        }
+        // Whoever wrote nothing is never refused for what they read.
+        let parts = if *has_writes { &mut parts[..] } else { &mut [] };
+        for part in parts.iter_mut() {
+            if core.journal().is_some() || part.log.is_watched() {
+                part.buffer.prepare(frame)?;
+            }
+        }
+        Ok(Self { core, st: *st, options, parts, frame, counts: pin.counts() })
+    }
+
+    fn fetch(&mut self) -> Result<()> {
+        self.parts.iter_mut().try_for_each(|part| part.buffer.fetch(&mut part.fetched))
+    }
+
+    fn attempt(
+        &mut self,
+        reservation: Option<Reservation<'a>>,
+        patience: Patience,
+    ) -> Result<Timestamp, Interruption> {
+        let mut attempt = Attempt { commit: self, reservation, ct: None, is_committed: false };
+        attempt.latch(patience)?;
+        if let Err(conflict) = attempt.check_keys() {
+            // For a chosen timestamp an inversion is reported before a conflict.
+            if attempt.commit.options.chosen.is_some() {
+                attempt.stamp()?;
+            }
+            return Err(conflict.into());
+        }
+        attempt.gather()?;
+        let ct = attempt.stamp()?;
+        // Again after the stamp, so that whoever closes and then reads the clock is past the last commit.
+        attempt.commit.core.check_open()?;
+        attempt.check_scans(ct, patience)?;
+        attempt.install(ct)?;
+        attempt.finish(ct);
+        Ok(ct)
+    }
+}
+
+/// A commit from its first latch to its release.
+struct Attempt<'c, 'a> {
+    commit: &'c mut Commit<'a>,
+    reservation: Option<Reservation<'a>>,
+    ct: Option<Timestamp>,
+    is_committed: bool,
+}
+
+impl Attempt<'_, '_> {
+    fn latch(&mut self, patience: Patience) -> Result<(), Interruption> {
+        for (place, part) in self.commit.parts.iter_mut().enumerate() {
+            part.latches.acquire(patience).map_err(|busy| Interruption::Busy(place, busy))?;
+        }
+        Ok(())
+    }
+
+    fn check_keys(&self) -> Result<()> {
+        let Commit { st, options, .. } = *self.commit;
+        for part in self.commit.parts.iter() {
+            if part.latches.is_written_since(st) && part.buffer.has_conflict(options.isolation, st)
+            {
+                return Err(part.conflict());
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes sure that installing will read no file.
+    fn gather(&mut self) -> Result<(), Interruption> {
+        if !self.commit.core.has_journal_store() {
+            return Ok(());
+        }
+        let mut is_complete = true;
+        for part in self.commit.parts.iter_mut() {
+            part.buffer.gather(self.commit.st, &mut part.fetched);
+            is_complete &= part.fetched.is_complete();
+        }
+        if is_complete { Ok(()) } else { Err(Interruption::Unfetched) }
+    }
+
+    fn stamp(&mut self) -> Result<Timestamp> {
+        let Commit { core, options, parts, .. } = self.commit;
+        // Announce first: a reader whose snapshot is past `ct` must find the version or the latch.
+        parts.iter_mut().for_each(|part| part.latches.announce());
+        let span = match options.chosen {
+            None => core.sequencer.issue(),
+            Some(requested) => core
+                .sequencer
+                .claim(requested)
+                .map_err(|clock| Error::Inversion { requested, clock })?,
+        };
+        let ct = span.end.back(1);
+        parts.iter().for_each(|part| part.latches.publish(ct));
+        if let Some(reservation) = &mut self.reservation {
+            reservation.cover(span);
+        }
+        self.ct = Some(ct);
+        Ok(ct)
+    }
+
+    /// Looks for phantoms, once every lower commit to the table has ended. That wait cannot deadlock:
+    /// a stamped commit has all its latches, and waits only for lower ones.
+    fn check_scans(&self, ct: Timestamp, patience: Patience) -> Result<(), Interruption> {
+        let st = self.commit.st;
+        for (place, part) in self.commit.parts.iter().enumerate() {
+            let (latches, busy) = (part.latches.table(), |busy| Interruption::Busy(place, busy));
+            let has_phantom = match part.scanned {
+                Scanned::Nothing => false,
+                Scanned::Ranges => {
+                    latches.await_in_flight(ct, patience).map_err(busy)?;
+                    part.buffer.has_phantom(st)
+                }
+                Scanned::WholeTable => {
+                    latches.await_all(ct, patience).map_err(busy)?;
+                    ShardId::all().any(|shard| latches.is_written_since(shard, st))
+                }
+            };
+            if has_phantom {
+                return Err(part.conflict().into());
+            }
+        }
+        Ok(())
+    }
+
+    fn install(&mut self, ct: Timestamp) -> Result<()> {
+        let Commit { st, parts, frame, .. } = self.commit;
+        let (stamps, mut overdraft) = (Stamps { st: *st, ct }, None);
+        if self.reservation.is_some() {
+            frame.begin(stamps);
+        }
+        for part in parts.iter_mut() {
+            match part.install(stamps, frame) {
+                // An overflow in a later table is reported first.
+                Err(error @ Error::Insufficient { .. }) => overdraft = overdraft.or(Some(error)),
+                other => other?,
+            }
+        }
+        overdraft.map_or(Ok(()), Err)
+    }
+
+    /// Nothing can fail here, and no user code runs.
+    fn finish(&mut self, ct: Timestamp) {
+        let Commit { parts, frame, counts, .. } = self.commit;
+        self.is_committed = true;
+        if let Some(reservation) = &mut self.reservation
+            && !parts.is_empty()
+        {
+            let (bytes, location) = frame.commit();
+            reservation.send(bytes, location);
+        }
+        for part in parts.iter_mut() {
+            if let Some(changes) = part.changes.take() {
+                part.log.publish(ct, changes, &mut part.ledger.discarded);
+                part.has_published = true;
+            }
+        }
+        counts.count_commit(parts.iter().map(|part| part.ledger.growth).sum());
+    }
+}
+
+impl Drop for Attempt<'_, '_> {
+    fn drop(&mut self) {
+        let parts = &mut *self.commit.parts;
+        if let Some(ct) = self.ct.filter(|_| !self.is_committed) {
+            parts.iter_mut().for_each(|part| part.take_back(ct));
+        }
+        let committed = self.ct.filter(|_| self.is_committed);
+        parts.iter_mut().for_each(|part| part.latches.release(committed));
+        parts.iter_mut().for_each(|part| part.latches.wake_waiters());
+    }
+}
+
 /// Ends the transaction, and says how far the journal must be durable before the caller is told.
-#[inline]
-fn conclude(
-    mut session: Session,
-    decision: &Result<Timestamp>,
-) -> Option<(Arc<Journal>, Timestamp)> {
-    let Descriptor { core, buffers, .. } = &mut *session;
-    buffers.iter_mut().filter(|held| held.in_use).for_each(|held| held.buffer.do_chore());
+fn conclude(session: Session, decision: &Result<Timestamp>) -> Option<(Arc<Journal>, Timestamp)> {
+    let core = &session.core;
+    session.parts.iter().for_each(|part| tidy(core, part, decision.is_ok()));
     let clock = match decision {
         Ok(ct) => ct.next(),
         Err(error) => {
@@ -129,6 +315,27 @@ fn conclude(
     core.synced_journal().map(|journal| (Arc::clone(journal), clock))
 }
 
+/// With nothing held: wakes the feeds, and does the share of collecting that falls to this commit.
+fn tidy(core: &Core, part: &Part, is_committed: bool) {
+    if part.has_published {
+        part.log.waiters.wake_all();
+    }
+    if !is_committed && !part.installed.is_empty() {
+        let shrink = |shard| part.buffer.versions().resize(shard, Resize::IfSparse);
+        surviving_panics("collection", || part.latches.written().for_each(shrink));
+    }
+    if part.ledger.upkeep == Upkeep::Nothing {
+        return;
+    }
+    let fresh = core.registry.claim_refresh(core.now()).then(|| core.refresh_view());
+    if part.ledger.upkeep == Upkeep::Collect {
+        // Looking for ended snapshots costs as much as a refresh, so it is as rare.
+        let effort = if fresh.is_some() { Effort::OwnAndReleased } else { Effort::Own };
+        let view = fresh.unwrap_or_else(|| Arc::clone(&core.registry.view()));
+        part.buffer.versions().collect(&view, effort);
+    }
+}
+
 async fn acknowledge(
     journal: Arc<Journal>,
     clock: Timestamp,
@@ -139,93 +346,4 @@ async fn acknowledge(
         (Err(cause), Ok(_)) => Err(Error::OutcomeUnknown { cause: Box::new(cause) }),
         (Err(cause), Err(_)) => Err(journal::halted(cause)),
     }
-}
-
-impl Terms {
-    #[inline]
-    fn check(self, st: Timestamp) -> Result<()> {
-        match self.chosen {
-            Some(requested) if requested > Timestamp::MAX_CHOSEN => {
-                Err(Error::TimestampTooLarge { requested })
-            }
-            Some(requested) if requested < st => {
-                Err(Error::BeforeSnapshot { requested, snapshot: st })
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
-impl Attempt<'_> {
-    #[inline]
-    fn run(&mut self, buffers: &mut [TableBuffer]) -> Result<Timestamp, Setback> {
-        let is_alone = buffers.iter().filter(|held| held.in_use).count() == 1;
-        let mut in_use = buffers.iter_mut().filter(|held| held.in_use);
-        if is_alone && let Some(only) = in_use.next() {
-            return only.buffer.commit_alone(self);
-        }
-        let mut tables: smallvec::SmallVec<[_; 4]> =
-            in_use.map(|held| held.buffer.part(self)).collect();
-        latch_stamp_install(self, &mut tables)
-    }
-
-    #[inline]
-    fn stamp(&mut self) -> Result<Timestamp> {
-        let sequencer = &self.core.sequencer;
-        let span = match self.terms.chosen {
-            None => sequencer.issue(),
-            Some(requested) => {
-                sequencer.claim(requested).map_err(|clock| Error::Inversion { requested, clock })?
-            }
-        };
-        if let Some(room) = &mut self.room {
-            room.cover(span);
-        }
-        Ok(span.end.back(1))
-    }
-}
-
-/// Everything that happens under the latches.
-#[inline]
-pub(super) fn latch_stamp_install<L: AnyLatched + ?Sized>(
-    attempt: &mut Attempt<'_>,
-    tables: &mut [impl DerefMut<Target = L>],
-) -> Result<Timestamp, Setback> {
-    for table in tables.iter_mut() {
-        table.latch(attempt.latch_scanned);
-    }
-    // Again under the latches, so that whoever closes and then passes them has seen the last commit.
-    attempt.core.check_open()?;
-    if let Err(conflict) = tables.iter_mut().try_for_each(|table| table.check_keys()) {
-        // For a chosen timestamp an inversion is reported before a conflict.
-        attempt.terms.chosen.map(|_| attempt.stamp()).transpose()?;
-        return Err(conflict.into());
-    }
-    // Latch first: a reader whose snapshot is past `ct` must find either the version or the latch.
-    let stamps = Stamps { st: attempt.st, ct: attempt.stamp()? };
-    tables.iter_mut().try_for_each(|table| table.check_ranges())?;
-
-    let mut frame = (attempt.room.is_some() && !tables.is_empty()).then_some(&mut *attempt.frame);
-    if let Some(frame) = &mut frame {
-        frame.begin(stamps);
-    }
-    let mut growth = Growth::default();
-    let mut overdraft = None;
-    for table in tables.iter_mut() {
-        table.install(stamps, frame.as_deref_mut(), &mut growth, &mut overdraft)?;
-    }
-    if let Some(refusal) = overdraft {
-        return Err(refusal.into());
-    }
-
-    // Nothing can fail from here on.
-    if let Some((room, frame)) = attempt.room.as_mut().zip(frame) {
-        let (bytes, home) = frame.commit();
-        room.send(bytes, home);
-    }
-    for table in tables {
-        table.commit();
-    }
-    attempt.counts.count_commit(growth);
-    Ok(stamps.ct)
 }

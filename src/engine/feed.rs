@@ -1,17 +1,20 @@
 //! The change feed.
 //!
-//! Commits put their changes in each watcher's inbox before they release their latches. To deliver
-//! in order, the watcher reads the clock, passes through every latch of the table, and then knows
-//! that its inbox holds all the commits below that reading. So ordering costs the committers nothing.
+//! Commits put their changes in the table's log before they release their latches. To deliver in
+//! order, a feed reads the clock and waits at the latches as any reader would. It then knows that the
+//! log holds all the commits below that reading. So ordering costs the committers nothing.
 
 use std::fmt;
 use std::iter::FusedIterator;
 use std::time::{Duration, Instant};
 
-use super::watchers::{Commits, Lagged, WatcherId};
-use super::{Core, Session, Snapshot, Table};
+use super::change_log::{Batch, FeedCursor, FeedLimits, Lagged};
+use super::session::Session;
+use super::shared::Core;
+use super::snapshot::Snapshot;
+use super::table::Table;
 use crate::clock::Role;
-use crate::store::Changes;
+use crate::store::{Changes, Patience};
 use crate::sync::{Arc, block_on, block_until};
 use crate::types::DataType;
 use crate::{Error, Key, Result, Timestamp};
@@ -30,7 +33,8 @@ pub struct Commit<K, V> {
 ///
 /// A commit is delivered once snapshots show it: under `Sync` when it is on disk, and otherwise as
 /// soon as it has happened. A feed never holds up a commit. If it falls further behind than
-/// [`Builder::feed_capacity`](crate::Builder::feed_capacity) it ends with [`Error::Lagged`]. After
+/// [`Builder::feed_capacity`](crate::Builder::feed_capacity) or
+/// [`Builder::feed_bytes`](crate::Builder::feed_bytes) it ends with [`Error::Lagged`]. After
 /// the last commit of a closed database it ends with [`Error::Closed`].
 ///
 /// Like any read, receiving waits for the commits to the table that are being installed at that
@@ -41,10 +45,8 @@ pub struct Commit<K, V> {
 #[must_use = "a feed delivers nothing unless it is read"]
 pub struct Feed<K, D: DataType> {
     table: Table<K, D>,
-    id: WatcherId,
-    /// Commits below this are in the snapshot that the feed began with.
-    start: Timestamp,
-    ready: Commits,
+    cursor: FeedCursor,
+    ready: Batch,
     /// Kept, because a commit that was admitted before a failure can still arrive after it.
     end: Option<Error>,
     has_iterated_to_end: bool,
@@ -54,24 +56,22 @@ impl<K: Key, D: DataType> Feed<K, D> {
     pub(crate) async fn open(
         core: &Arc<Core>,
         table: &Table<K, D>,
-        capacity: usize,
+        limits: FeedLimits,
     ) -> Result<(Snapshot, Self)> {
         core.check_open()?;
         let state = table.state_in(core)?;
-        let (id, ready) = (state.watchers.add(capacity), Commits::new());
         let mut feed = Self {
             table: table.clone(),
-            id,
-            start: Timestamp::ZERO,
-            ready,
+            cursor: state.log.open(core.sequencer.now(), limits),
+            ready: Batch::new(),
             end: None,
             has_iterated_to_end: false,
         };
-        // A commit that missed the new inbox is below the clock after this, so in the snapshot.
-        state.await_stamped_commits();
-        core.reach(core.sequencer.now()).await?;
+        // A commit that missed the new cursor is below this reading, and so in the snapshot.
+        core.reach(core.sequencer.publish_and_read()).await?;
         let snapshot = Snapshot(Session::begin(core, Role::Reader));
-        feed.start = snapshot.timestamp();
+        // If it has lagged already, its first read says so.
+        let _ = state.log.advance(&mut feed.cursor, snapshot.timestamp());
         Ok((snapshot, feed))
     }
 
@@ -102,35 +102,38 @@ impl<K: Key, D: DataType> Feed<K, D> {
                 return Ok(commit);
             }
             self.end.clone().map_or(Ok(()), Err)?;
-            self.ready = self.fetch().await.inspect_err(|error| self.end = Some(error.clone()))?;
+            let fetched = self.fetch().await;
+            self.ready = fetched.inspect_err(|error| self.end = Some(error.clone()))?;
         }
     }
 
     fn pop(&mut self) -> Option<Commit<K, D::Value>> {
-        let (timestamp, commit) = self.ready.pop_first()?;
+        let (timestamp, commit) = self.ready.pop_front()?;
         let changes: &Changes<K, D> =
             commit.changes.downcast_ref().expect("a table publishes its own types");
         let changes =
-            changes.iter().map(|(key, state)| (key.clone(), state.as_ref().map(D::value)));
+            changes.list.iter().map(|(key, state)| (key.clone(), state.as_ref().map(D::value)));
         Some(Commit { timestamp, changes: changes.collect() })
     }
 
-    async fn fetch(&self) -> Result<Commits> {
+    async fn fetch(&mut self) -> Result<Batch> {
         let table = self.table.state();
         let lagged = |Lagged| Error::Lagged { table: table.info.name.clone() };
-        let first = table.watchers.waiters.until(0, || {
+        // A thread never gives up.
+        let await_commits_below = |end| _ = table.latches.await_all(end, Patience::Thread);
+        let first = table.log.waiters.until(0, || {
             let health = || table.core.journal().map_or(Ok(()), |journal| journal.check_health());
             let open = health().and_then(|()| table.core.check_open());
             if open.is_err() {
                 // A commit that got in before that may still be publishing.
-                table.await_stamped_commits();
+                await_commits_below(table.core.sequencer.publish_and_read());
             }
-            table.watchers.first(self.id).map_err(lagged).transpose().or(open.err().map(Err))
+            table.log.first(self.cursor).map_err(lagged).transpose().or(open.err().map(Err))
         });
         table.core.reach(first.await?.next()).await?;
         let end = table.core.now();
-        table.await_stamped_commits();
-        Ok(table.watchers.take_below(self.id, end).map_err(lagged)?.split_off(&self.start))
+        await_commits_below(end);
+        table.log.take(&mut self.cursor, end).map_err(lagged)
     }
 }
 
@@ -148,7 +151,7 @@ impl<K: Key, D: DataType> FusedIterator for Feed<K, D> {}
 
 impl<K, D: DataType> Drop for Feed<K, D> {
     fn drop(&mut self) {
-        self.table.state().watchers.remove(self.id);
+        self.table.state().log.close(self.cursor);
     }
 }
 

@@ -6,29 +6,34 @@
 //! | InitKey | [`table`]: a store lookup. A snapshot never changes, so it is put off until a read needs it, and repeated rather than buffered |
 //! | Read, Update | [`transaction`], on the private [`buffer`] |
 //! | Abort | dropping the session |
-//! | Commit | [`commit`], with each table's part in [`latched`] |
+//! | Commit | [`commit`] |
+//!
+//! Imports run one way: transaction, commit, session, part, buffer, table, store.
 
+mod any_table;
 mod buffer;
+mod change_log;
 mod commit;
 mod feed;
 mod iter;
-mod latched;
+mod loading;
+mod own_order;
+mod part;
 mod range;
-mod rows;
+mod reader;
 mod session;
 mod shared;
 mod snapshot;
 mod table;
 mod transaction;
-mod watchers;
 
+pub(crate) use any_table::{AnyTable, Rows};
+pub(crate) use change_log::FeedLimits;
 pub use feed::{Commit, Feed};
 pub use iter::Iter;
 pub use range::Range;
-pub(crate) use rows::Rows;
 pub(crate) use session::Session;
 pub(crate) use shared::{Core, Durable};
 pub use snapshot::Snapshot;
-pub(crate) use table::AnyTable;
 pub use table::{OrderedTable, Table};
 pub use transaction::Transaction;

@@ -1,19 +1,17 @@
 //! Ordered scans, from either end.
+//!
+//! A transaction's scan goes from one of its own keys to the next, with the stored ones between.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::iter::FusedIterator;
 use std::ops::{Bound, ControlFlow, RangeBounds};
 
 use super::buffer::RangeRead;
-use super::iter::Reader;
+use super::own_order::Step;
+use super::reader::{Reader, clone_next};
+use crate::store::{Cursor, Direction, Span, VisitState};
 use crate::types::DataType;
 use crate::{Key, Result};
-
-/// Keys are fetched in runs that double between these sizes: a short scan wastes little, and a long
-/// one seldom searches the order again.
-const FIRST_RUN_KEYS: usize = 8;
-const LONGEST_RUN_KEYS: usize = 256;
 
 /// The keys of an ordered table within a range, with their values, ascending. It is double-ended.
 ///
@@ -21,110 +19,149 @@ const LONGEST_RUN_KEYS: usize = 256;
 #[must_use = "iterators are lazy"]
 pub struct Range<'a, K, D: DataType> {
     reader: Reader<'a, K, D>,
-    /// The stored keys yet to be returned are `front`, `unfetched` and `back`, in that order.
-    front: VecDeque<K>,
-    unfetched: Option<(Bound<K>, Bound<K>)>,
-    back: VecDeque<K>,
-    run_keys: usize,
-    /// The transaction's own keys yet to be returned, ascending. They are left out of the above.
-    own: VecDeque<&'a K>,
-    record: Option<&'a mut RangeRead<K>>,
+    /// What has yet to be gone through.
+    rest: (Bound<K>, Bound<K>),
+    is_finished: bool,
+    /// That of the last walk, for which the cursor holds.
+    direction: Direction,
+    cursor: Cursor,
+    /// Whether the transaction is serializable, and this is the last of its buffer's ranges.
+    is_recorded: bool,
 }
 
+/// What the stretch of stored keys that comes next begins with.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Side {
-    Front,
-    Back,
-}
-
-impl Side {
-    fn peek<T>(self, items: &VecDeque<T>) -> Option<&T> {
-        self.choose(items.front(), items.back())
-    }
-
-    fn pop<T>(self, items: &mut VecDeque<T>) -> Option<T> {
-        if self == Self::Front { items.pop_front() } else { items.pop_back() }
-    }
-
-    fn choose<T>(self, front: T, back: T) -> T {
-        if self == Self::Front { front } else { back }
-    }
+enum Origin {
+    Elsewhere,
+    /// An end of the table, or one of the transaction's keys that is present.
+    Boundary,
+    /// The transaction's key at this place, which is absent.
+    Absent(usize),
 }
 
 impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
     pub(super) fn new(
-        reader: Reader<'a, K, D>,
+        mut reader: Reader<'a, K, D>,
         range: &impl RangeBounds<K>,
-        record: Option<&'a mut RangeRead<K>>,
+        is_recorded: bool,
     ) -> Self {
-        let mut own: Vec<_> = reader.own_keys().filter(|key| range.contains(*key)).collect();
-        own.sort_unstable();
-        Self {
-            reader,
-            front: VecDeque::new(),
-            unfetched: Some((range.start_bound().cloned(), range.end_bound().cloned())),
-            back: VecDeque::new(),
-            run_keys: FIRST_RUN_KEYS,
-            own: own.into(),
-            record,
-        }
-    }
-
-    fn next_from(&mut self, side: Side) -> Option<Result<(K, D::Value)>> {
-        while let Some(key) = self.next_key(side) {
-            if let Some(record) = &mut self.record {
-                *side.choose(&mut record.front, &mut record.back) = Some(key.clone());
-            }
-            if let Some(entry) = self.reader.entry(key) {
-                return Some(entry);
+        let rest = (range.start_bound().cloned(), range.end_bound().cloned());
+        if let Some(own) = &mut reader.own {
+            own.sort_writes();
+            if is_recorded {
+                let bounds = rest.clone();
+                own.ranges.push(RangeRead { bounds, front: None, back: None, is_exhausted: false });
             }
         }
-        if let Some(record) = &mut self.record {
-            record.is_exhausted = true;
-        }
-        None
+        reader.table.latches.await_ordered(reader.st);
+        let (direction, cursor) = (Direction::Ascending, Cursor::default());
+        Self { reader, rest, is_finished: false, direction, cursor, is_recorded }
     }
 
-    fn next_key(&mut self, side: Side) -> Option<K> {
-        while side.choose(&self.front, &self.back).is_empty() && self.unfetched.is_some() {
-            self.fetch(side);
-        }
-        let (near, far) = match side {
-            Side::Front => (&mut self.front, &mut self.back),
-            Side::Back => (&mut self.back, &mut self.front),
-        };
-        let stored = if near.is_empty() { far } else { near };
-        let own_is_first = side.peek(&self.own).is_some_and(|&own| {
-            side.peek(stored).is_none_or(|stored| side.choose(own < stored, own > stored))
-        });
-        if own_is_first { side.pop(&mut self.own).cloned() } else { side.pop(stored) }
-    }
-
-    /// Moves a run of keys from one end of `unfetched` to the empty queue on that side.
-    fn fetch(&mut self, side: Side) {
-        let Some((order, mut rest)) = self.reader.table.order().zip(self.unfetched.take()) else {
+    /// Goes on from one end until `visit` breaks.
+    pub(super) fn walk(&mut self, direction: Direction, visit: &mut VisitState<'_, K, D>) {
+        if self.is_finished {
             return;
-        };
-        let run = side.choose(&mut self.front, &mut self.back);
-        order.walk((rest.0.as_ref(), rest.1.as_ref()), side == Side::Back, &mut |key| {
-            side.choose::<fn(&mut _, _)>(VecDeque::push_back, VecDeque::push_front)(
-                run,
-                key.clone(),
-            );
-            if run.len() < self.run_keys {
-                ControlFlow::Continue(())
-            } else {
-                ControlFlow::Break(())
-            }
-        });
-        if let Some(last) =
-            side.choose(run.back(), run.front()).filter(|_| run.len() == self.run_keys)
-        {
-            *side.choose(&mut rest.0, &mut rest.1) = Bound::Excluded(last.clone());
-            self.unfetched = Some(rest);
         }
-        run.retain(|key| !self.reader.has_written(key));
-        self.run_keys = (2 * self.run_keys).min(LONGEST_RUN_KEYS);
+        if self.direction != direction {
+            (self.direction, self.cursor) = (direction, Cursor::default());
+        }
+        // All counts as read until we know better, in case the user's code panics on the way.
+        self.record_exhausted(true);
+        self.is_finished = self.merge(visit).is_continue();
+        self.record_exhausted(self.is_finished);
+    }
+
+    fn merge(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {
+        let is_at_end = matches!(self.near_end(), Bound::Unbounded);
+        let mut origin = if is_at_end { Origin::Boundary } else { Origin::Elsewhere };
+        loop {
+            let Step { place, is_gap } = self.next_own();
+            let is_empty = is_gap || !self.walk_stored(place, visit)?;
+            let (Some(place), Some(own)) = (place, &mut self.reader.own) else {
+                return ControlFlow::Continue(());
+            };
+            if is_empty && origin != Origin::Elsewhere {
+                own.mark_gap(place, self.direction);
+            }
+            if let Origin::Absent(behind) = origin {
+                own.close_gaps_around(behind);
+            }
+            let (key, state) = own.own_state(place, self.reader.st);
+            origin =
+                if matches!(state, Ok(None)) { Origin::Absent(place) } else { Origin::Boundary };
+            let flow = match state {
+                Ok(Some(state)) => visit(key, Ok(&state)),
+                Ok(None) => ControlFlow::Continue(()),
+                Err(error) => visit(key, Err(error)),
+            };
+            let key = key.clone();
+            self.pass(key);
+            self.cursor = Cursor::default();
+            flow?;
+        }
+    }
+
+    fn near_end(&self) -> Bound<&K> {
+        match self.direction {
+            Direction::Ascending => self.rest.0.as_ref(),
+            Direction::Descending => self.rest.1.as_ref(),
+        }
+    }
+
+    /// The transaction's next key, if that is within the range.
+    fn next_own(&mut self) -> Step {
+        let Some(own) = self.reader.own.take() else { return Step::default() };
+        let step = own.step(self.near_end(), self.direction);
+        let place = step.place.filter(|place| self.rest.contains(&own.accesses[*place].key));
+        self.reader.own = Some(own);
+        Step { place, ..step }
+    }
+
+    /// Visits the stored keys before the transaction's own at `place`, and says if there were any.
+    fn walk_stored(
+        &mut self,
+        place: Option<usize>,
+        visit: &mut VisitState<'_, K, D>,
+    ) -> ControlFlow<(), bool> {
+        let Reader { table, st, own } = &self.reader;
+        let range = (self.rest.0.as_ref(), self.rest.1.as_ref());
+        let own_key = own.as_ref().zip(place).map(|(own, place)| &own.accesses[place].key);
+        let span = Span { range, direction: self.direction, st: *st }.before(own_key);
+        let (mut has_keys, mut stopped_at) = (false, None);
+        let flow = table.store().scan(&span, &mut self.cursor, &mut |key, state| {
+            has_keys = true;
+            visit(key, state).map_break(|()| stopped_at = Some(key.clone()))
+        });
+        if let Some(key) = stopped_at {
+            self.pass(key);
+        }
+        flow.map_continue(|()| has_keys)
+    }
+
+    /// Takes everything up to `key` off the near end.
+    fn pass(&mut self, key: K) {
+        let direction = self.direction;
+        if let Some(record) = self.record() {
+            match direction {
+                Direction::Ascending => record.front = Some(key.clone()),
+                Direction::Descending => record.back = Some(key.clone()),
+            }
+        }
+        match direction {
+            Direction::Ascending => self.rest.0 = Bound::Excluded(key),
+            Direction::Descending => self.rest.1 = Bound::Excluded(key),
+        }
+    }
+
+    fn record(&mut self) -> Option<&mut RangeRead<K>> {
+        self.reader.own.as_mut().filter(|_| self.is_recorded)?.ranges.last_mut()
+    }
+
+    fn record_exhausted(&mut self, is_exhausted: bool) {
+        if let Some(record) = self.record() {
+            record.is_exhausted = is_exhausted;
+        }
     }
 }
 
@@ -132,13 +169,13 @@ impl<K: Key + Ord, D: DataType> Iterator for Range<'_, K, D> {
     type Item = Result<(K, D::Value)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_from(Side::Front)
+        clone_next::<K, D>(|visit| self.walk(Direction::Ascending, visit))
     }
 }
 
 impl<K: Key + Ord, D: DataType> DoubleEndedIterator for Range<'_, K, D> {
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.next_from(Side::Back)
+        clone_next::<K, D>(|visit| self.walk(Direction::Descending, visit))
     }
 }
 

@@ -3,45 +3,41 @@
 //! A thread keeps its last few sessions for reuse. So a small transaction allocates nothing, and
 //! touches no reference count that other threads touch.
 
-use std::any::Any;
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 
-use super::buffer::{AnyBuffer, Buffer};
-use super::table::TableState;
-use super::{Core, Table};
+use super::part::Part;
+use super::shared::Core;
+use super::table::{Table, TableState};
 use crate::clock::{Pin, Role};
-use crate::format::TableId;
+use crate::format::{TableId, TableInfo};
 use crate::journal::FrameWriter;
 use crate::sync::{Arc, block_on, thread_local};
 use crate::types::DataType;
 use crate::{Error, Key, Limit, Result, Timestamp};
 
 const SESSIONS_PER_THREAD: usize = 4;
-const BUFFERS_PER_IDLE_SESSION: usize = 16;
+const PARTS_PER_IDLE_SESSION: usize = 16;
 
 thread_local! {
     #[allow(clippy::vec_box, reason = "a session is moved in and out, and is large")]
     static IDLE: RefCell<Vec<Box<Descriptor>>> = RefCell::default();
 }
 
-/// The paper's transaction descriptor. Its read set, write set and effect buffer are in `buffers`.
+/// The paper's transaction descriptor. Its read set, write set and effect buffer are in `parts`.
+#[allow(clippy::vec_box, reason = "a part is moved in and out, and is large")]
 pub(crate) struct Descriptor {
     pub(super) core: Arc<Core>,
     pub(super) st: Timestamp,
     pub(super) pin: Pin,
-    /// Ascending by table, which is the order of latching. Those of earlier transactions stay, unused.
-    pub(super) buffers: Vec<TableBuffer>,
+    /// Ascending by table, which is the order of latching.
+    pub(super) parts: Vec<Box<Part>>,
+    /// Those of earlier transactions, for reuse.
+    idle_parts: Vec<Box<Part>>,
     /// How many keys and ranges the buffers hold.
     pub(super) budget: Budget,
     pub(super) has_writes: bool,
     pub(super) frame: FrameWriter,
-}
-
-pub(super) struct TableBuffer {
-    table: TableId,
-    pub in_use: bool,
-    pub buffer: Box<dyn AnyBuffer>,
 }
 
 #[derive(Default)]
@@ -49,9 +45,9 @@ pub(super) struct Budget(usize);
 
 impl Budget {
     #[inline]
-    pub fn spend<K, D: DataType>(&mut self, table: &TableState<K, D>) -> Result<()> {
+    pub fn spend(&mut self, table: &TableInfo) -> Result<()> {
         if self.0 == Limit::TransactionKeys.max() {
-            return Err(table.info.too_large(Limit::TransactionKeys));
+            return Err(table.too_large(Limit::TransactionKeys));
         }
         self.0 += 1;
         Ok(())
@@ -102,9 +98,9 @@ impl Session {
         // Pin before raising the clock, or other commits could take the horizon past `st` at once.
         session.pin.hold(st, role).map_err(too_old)?;
         if is_ahead {
-            let room = core.reserve_blocking()?;
-            if let Some((span, mut room)) = core.sequencer.raise_to(st).zip(room) {
-                room.cover(span);
+            let reservation = core.reserve_blocking()?;
+            if let Some((span, mut reservation)) = core.sequencer.raise_to(st).zip(reservation) {
+                reservation.cover(span);
             }
         }
         if core.now() < st {
@@ -129,7 +125,7 @@ impl Drop for Session {
     fn drop(&mut self) {
         let Some(mut session) = self.0.take() else { return };
         session.pin.release();
-        if session.budget.0 > 0 {
+        if !session.parts.is_empty() {
             session.clear();
         }
         // This fails only while the thread is ending, and then the session is simply freed.
@@ -164,7 +160,8 @@ impl Descriptor {
             core: Arc::clone(core),
             st: Timestamp::ZERO,
             pin: Pin::new(Arc::clone(&core.registry)),
-            buffers: Vec::new(),
+            parts: Vec::new(),
+            idle_parts: Vec::new(),
             budget: Budget::default(),
             has_writes: false,
             frame: FrameWriter::default(),
@@ -184,48 +181,45 @@ impl Descriptor {
         table.state_in(&self.core)
     }
 
-    /// The buffer for one of this database's tables, if the transaction has put anything in it.
+    /// The part of one of this database's tables, if the transaction has put anything in it.
     #[inline]
-    pub(super) fn buffer<K: Key, D: DataType>(
-        &self,
-        table: &TableState<K, D>,
-    ) -> Option<&Buffer<K, D>> {
-        let held =
-            self.buffers.get(self.place_of(table.info.id).ok()?).filter(|held| held.in_use)?;
-        <dyn Any>::downcast_ref(&*held.buffer)
+    pub(super) fn find_part(&mut self, table: TableId) -> Option<&mut Part> {
+        let place = self.place_of(table).ok()?;
+        Some(&mut self.parts[place])
     }
 
     #[inline]
-    pub(super) fn buffer_mut<K: Key, D: DataType>(
+    pub(super) fn part<K: Key, D: DataType>(
         &mut self,
         table: &Arc<TableState<K, D>>,
-    ) -> (&mut Buffer<K, D>, &mut Budget) {
+    ) -> (&mut Part, &mut Budget) {
         let place = self.place_of(table.info.id).unwrap_or_else(|place| {
-            let buffer = Box::new(Buffer::new(Arc::clone(table)));
-            self.buffers.insert(place, TableBuffer { table: table.info.id, in_use: false, buffer });
+            self.add_part(place, table.info.id, &|| Part::new(table));
             place
         });
-        let held = &mut self.buffers[place];
-        held.in_use = true;
-        let buffer = <dyn Any>::downcast_mut(&mut *held.buffer);
-        (buffer.expect("a database opens each table with one pair of types"), &mut self.budget)
+        (&mut self.parts[place], &mut self.budget)
+    }
+
+    fn add_part(&mut self, place: usize, table: TableId, new: &dyn Fn() -> Box<Part>) {
+        let idle = self.idle_parts.iter().rposition(|part| part.table == table);
+        let part = idle.map_or_else(new, |idle| self.idle_parts.swap_remove(idle));
+        self.parts.insert(place, part);
     }
 
     #[inline]
     fn place_of(&self, table: TableId) -> Result<usize, usize> {
-        self.buffers.binary_search_by_key(&table, |held| held.table)
+        self.parts.binary_search_by_key(&table, |part| part.table)
     }
 
-    #[inline]
     fn clear(&mut self) {
-        if self.buffers.len() > BUFFERS_PER_IDLE_SESSION {
-            self.buffers = Vec::new();
+        while let Some(mut part) = self.parts.pop() {
+            part.clear(self.core.has_journal_store());
+            self.idle_parts.push(part);
         }
-        for held in self.buffers.iter_mut().filter(|held| held.in_use) {
-            held.buffer.clear();
-            held.in_use = false;
+        if self.idle_parts.len() > PARTS_PER_IDLE_SESSION {
+            (self.parts, self.idle_parts) = (Vec::new(), Vec::new());
         }
-        self.frame.trim();
+        self.frame.clear();
         (self.budget, self.has_writes) = (Budget::default(), false);
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::clock::{Registry, RetentionWindow, Sequencer, View};
-use crate::journal::{Journal, Room};
+use crate::journal::{Journal, Reservation};
 use crate::stats::Counters;
 use crate::store::RecordSource;
 use crate::sync::{Arc, AtomicBool, Ordering, Process};
@@ -52,6 +52,11 @@ impl Core {
         self.durable.as_ref().map(|durable| &durable.journal)
     }
 
+    #[inline]
+    pub fn has_journal_store(&self) -> bool {
+        self.durable.as_ref().is_some_and(|durable| durable.records.is_some())
+    }
+
     /// The journal, if commits show only once it has synced them.
     #[inline]
     pub fn synced_journal(&self) -> Option<&Arc<Journal>> {
@@ -78,12 +83,12 @@ impl Core {
 
     /// Room in the journal, if there is one, for a move of the clock.
     #[inline]
-    pub fn reserve_blocking(&self) -> Result<Option<Room<'_>>> {
+    pub fn reserve_blocking(&self) -> Result<Option<Reservation<'_>>> {
         self.check_open()?;
         self.journal().map(|journal| journal.reserve_blocking()).transpose()
     }
 
-    pub async fn reserve(&self) -> Result<Option<Room<'_>>> {
+    pub async fn reserve(&self) -> Result<Option<Reservation<'_>>> {
         self.check_open()?;
         match self.journal() {
             Some(journal) => journal.reserve().await.map(Some),
@@ -117,7 +122,7 @@ impl Core {
     #[inline]
     pub fn check_open(&self) -> Result<()> {
         self.check_owner()?;
-        // Acquire: a feed that sees the close must then find every commit that got in before it.
+        // Acquire: a feed that sees the close passes that on to later commits, through the clock.
         if self.closed.load(Ordering::Acquire) { Err(Error::Closed) } else { Ok(()) }
     }
 

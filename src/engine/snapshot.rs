@@ -3,10 +3,14 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
-use std::ops::RangeBounds;
+use std::ops::{ControlFlow, RangeBounds};
 
-use super::iter::Reader;
-use super::{Iter, OrderedTable, Range, Session, Table};
+use super::iter::Iter;
+use super::range::Range;
+use super::reader::{Reader, lend_each};
+use super::session::Session;
+use super::table::{OrderedTable, Table};
+use crate::store::Direction;
 use crate::types::{DataType, Lend};
 use crate::{Key, PrefixKey, Result, Timestamp};
 
@@ -34,7 +38,7 @@ impl Snapshot {
         Q: Hash + Eq + ?Sized,
     {
         let table = self.0.own(table)?;
-        table.read(table.hash(key), key, self.0.st, None)
+        table.lookup(table.hash(key), key, self.0.st, D::value)
     }
 
     /// As [`get`](Self::get), but lends the stored value to `read` instead of cloning it.
@@ -62,12 +66,12 @@ impl Snapshot {
         Q: Hash + Eq + ?Sized,
     {
         let table = self.0.own(table)?;
-        table.lookup(table.hash(key), key, self.0.st, |state| state.map(D::lend).map(read))
+        table.lookup(table.hash(key), key, self.0.st, |state| read(D::lend(state)))
     }
 
     /// Every key of `table` with its value, in no particular order.
     ///
-    /// It latches one shard at a time, a 256th of the table or less, for as long as copying its keys takes.
+    /// A plain table is gone through one shard at a time, a 256th of it or less, whose keys are copied first.
     ///
     /// ```
     /// # use anabranch::{Database, Isolation, types::Counter};
@@ -113,7 +117,48 @@ impl Snapshot {
         table: &'a OrderedTable<K, D>,
         range: impl RangeBounds<K>,
     ) -> Result<Range<'a, K, D>> {
-        Ok(Range::new(self.reader(table)?, &range, None))
+        Ok(Range::new(self.reader(table)?, &range, false))
+    }
+
+    /// As [`iter`](Self::iter), but lends each key and value to `visit`, until that breaks.
+    ///
+    /// `visit` runs while commits to nearby keys wait. It must be quick, and must not use the database.
+    pub fn iter_with<K: Key, D: Lend>(
+        &self,
+        table: &Table<K, D>,
+        visit: impl FnMut(&K, &D::Value) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut iter = self.iter(table)?;
+        lend_each::<K, D>(|visit| iter.walk(visit), visit)
+    }
+
+    /// As [`range`](Self::range), but lends each key and value to `visit`, until that breaks.
+    ///
+    /// `visit` runs while commits to nearby keys wait. It must be quick, and must not use the database.
+    ///
+    /// ```
+    /// # use std::ops::ControlFlow;
+    /// # use anabranch::{Database, Isolation, types::Counter};
+    /// # let db = Database::in_memory();
+    /// let sales = db.ordered_table::<u32, Counter>("sales by day")?;
+    /// db.transact(Isolation::Causal, |tx| (0..10).try_for_each(|day| tx.incr(&sales, &day, 5)))?;
+    ///
+    /// let mut total = 0;
+    /// db.snapshot().range_with(&sales, 7.., |_day, sold| {
+    ///     total += sold;
+    ///     ControlFlow::Continue(())
+    /// })?;
+    /// assert_eq!(total, 15);
+    /// # Ok::<(), anabranch::Error>(())
+    /// ```
+    pub fn range_with<K: Key + Ord, D: Lend>(
+        &self,
+        table: &OrderedTable<K, D>,
+        range: impl RangeBounds<K>,
+        visit: impl FnMut(&K, &D::Value) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut range = self.range(table, range)?;
+        lend_each::<K, D>(|visit| range.walk(Direction::Ascending, visit), visit)
     }
 
     /// The keys that start with `prefix` with their values, in ascending order; `.rev()` descends.

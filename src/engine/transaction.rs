@@ -3,13 +3,19 @@
 use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
-use std::ops::RangeBounds;
+use std::ops::{ControlFlow, RangeBounds};
 
-use super::buffer::{RangeRead, Scans};
-use super::commit::{self, Terms};
-use super::iter::Reader;
-use super::{Iter, OrderedTable, Range, Session, Table};
-use crate::types::{Assign, DataType, Delete, Increment, Payload, Set};
+use super::buffer::Buffer;
+use super::commit::{self, CommitOptions};
+use super::iter::Iter;
+use super::part::Scanned;
+use super::range::Range;
+use super::reader::{Reader, lend_each};
+use super::session::{Budget, Session};
+use super::table::{OrderedTable, Table};
+use crate::store::Direction;
+use crate::sync::{KeyHash, ShardId};
+use crate::types::{Assign, DataType, Delete, Increment, Lend, Payload, Set};
 use crate::{Isolation, Key, PrefixKey, Result, Timestamp};
 
 /// Reads of one snapshot, and updates that nobody else sees until they all [commit](Self::commit).
@@ -28,8 +34,25 @@ pub struct Transaction {
     isolation: Isolation,
 }
 
-/// What a scan reads through and, if the transaction is serializable, where it is recorded.
-type Scan<'a, K, D> = (Reader<'a, K, D>, Option<&'a mut Scans<K>>);
+/// The place of `key` in the buffer, which is made if this is the first that it hears of it.
+#[inline]
+fn access<K, D, Q>(
+    buffer: &mut Buffer<K, D>,
+    budget: &mut Budget,
+    hash: KeyHash,
+    key: &Q,
+) -> Result<usize>
+where
+    K: Key + Borrow<Q>,
+    D: DataType,
+    Q: Eq + ToOwned<Owned = K> + ?Sized,
+{
+    if let Some(place) = buffer.place_of(hash, key) {
+        return Ok(place);
+    }
+    budget.spend(&buffer.table.info)?;
+    Ok(buffer.add(hash, key.to_owned()))
+}
 
 impl Transaction {
     #[inline]
@@ -60,17 +83,55 @@ impl Transaction {
         D: DataType,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
+        self.read(table, key, D::value)
+    }
+
+    /// As [`Snapshot::get_with`](crate::Snapshot::get_with), and otherwise as [`get`](Self::get).
+    #[inline]
+    pub fn get_with<K, D, Q, R>(
+        &mut self,
+        table: &Table<K, D>,
+        key: &Q,
+        read: impl FnOnce(&D::Value) -> R,
+    ) -> Result<Option<R>>
+    where
+        K: Key + Borrow<Q>,
+        D: Lend,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.read(table, key, |state| read(D::lend(state)))
+    }
+
+    /// The Read rule.
+    #[inline]
+    fn read<K, D, Q, R>(
+        &mut self,
+        table: &Table<K, D>,
+        key: &Q,
+        read: impl FnOnce(&D::State) -> R,
+    ) -> Result<Option<R>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
         let table = self.session.own(table)?;
         let (hash, st) = (table.hash(key), self.session.st);
-        let own = if self.isolation == Isolation::Serializable {
-            let (buffer, budget) = self.session.buffer_mut(table);
-            let access = buffer.access(hash, key, budget)?;
-            access.is_blind = false;
-            access.effect.as_ref()
+        let written = if self.isolation == Isolation::Serializable {
+            let (part, budget) = self.session.part(table);
+            let (buffer, latches) = part.typed::<K, D>();
+            let place = access(buffer, budget, hash, key)?;
+            latches.want_read(ShardId::of(hash));
+            buffer.accesses[place].is_blind = false;
+            buffer.accesses[place].effect.is_some().then_some((place, buffer))
         } else {
-            self.session.buffer(table).and_then(|buffer| buffer.keys.effect_on(hash, key))
+            let buffer = self.session.find_part(table.info.id).map(|part| part.typed::<K, D>().0);
+            buffer.and_then(|buffer| Some((buffer.place_of_write(hash, key)?, buffer)))
         };
-        table.read(hash, key, st, own)
+        match written {
+            Some((place, buffer)) => Ok(buffer.own_state(place, st).1?.map(|state| read(&state))),
+            None => table.lookup(hash, key, st, read),
+        }
     }
 
     /// Applies any effect of the table's [data type](DataType) to `key`. It reads nothing.
@@ -83,14 +144,11 @@ impl Transaction {
     {
         let table = self.session.own(table)?;
         let hash = table.hash(key);
-        let commutes = D::commutes(&effect);
-        let (buffer, budget) = self.session.buffer_mut(table);
-        let access = buffer.access(hash, key, budget)?;
-        access.is_blind &= commutes;
-        match &mut access.effect {
-            Some(earlier) => D::compose(earlier, effect),
-            none => *none = Some(effect),
-        }
+        let (part, budget) = self.session.part(table);
+        let (buffer, latches) = part.typed::<K, D>();
+        let place = access(buffer, budget, hash, key)?;
+        latches.want_write(ShardId::of(hash));
+        buffer.update(place, effect);
         self.session.has_writes = true;
         Ok(())
     }
@@ -154,17 +212,23 @@ impl Transaction {
 
     /// As [`Snapshot::iter`](crate::Snapshot::iter), with this transaction's updates.
     ///
-    /// If the transaction is serializable and writes, any concurrent write to the table conflicts,
-    /// and its commit latches the whole table. Collect the keys first to update them.
+    /// If the transaction is serializable and writes, any concurrent write to the table conflicts.
+    /// Collect the keys first to update them.
     pub fn iter<'a, K: Key, D: DataType>(
         &'a mut self,
         table: &'a Table<K, D>,
     ) -> Result<Iter<'a, K, D>> {
-        let (reader, scans) = self.scan(table)?;
-        if let Some(scans) = scans {
-            scans.whole_table = true;
-        }
-        Ok(Iter::new(reader))
+        Ok(Iter::new(self.scan(table, Scanned::WholeTable)?))
+    }
+
+    /// As [`Snapshot::iter_with`](crate::Snapshot::iter_with), and otherwise as [`iter`](Self::iter).
+    pub fn iter_with<K: Key, D: Lend>(
+        &mut self,
+        table: &Table<K, D>,
+        visit: impl FnMut(&K, &D::Value) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut iter = self.iter(table)?;
+        lend_each::<K, D>(|visit| iter.walk(visit), visit)
     }
 
     /// As [`Snapshot::range`](crate::Snapshot::range), with this transaction's updates.
@@ -191,13 +255,19 @@ impl Transaction {
         table: &'a OrderedTable<K, D>,
         range: impl RangeBounds<K>,
     ) -> Result<Range<'a, K, D>> {
-        let (reader, scans) = self.scan(table)?;
-        let record = scans.and_then(|scans| {
-            let bounds = (range.start_bound().cloned(), range.end_bound().cloned());
-            scans.ranges.push(RangeRead { bounds, front: None, back: None, is_exhausted: false });
-            scans.ranges.last_mut()
-        });
-        Ok(Range::new(reader, &range, record))
+        let is_recorded = self.isolation == Isolation::Serializable;
+        Ok(Range::new(self.scan(table, Scanned::Ranges)?, &range, is_recorded))
+    }
+
+    /// As [`Snapshot::range_with`](crate::Snapshot::range_with), and otherwise as [`range`](Self::range).
+    pub fn range_with<K: Key + Ord, D: Lend>(
+        &mut self,
+        table: &OrderedTable<K, D>,
+        range: impl RangeBounds<K>,
+        visit: impl FnMut(&K, &D::Value) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let mut range = self.range(table, range)?;
+        lend_each::<K, D>(|visit| range.walk(Direction::Ascending, visit), visit)
     }
 
     /// As [`Snapshot::prefix`](crate::Snapshot::prefix), and otherwise as [`range`](Self::range).
@@ -212,22 +282,29 @@ impl Transaction {
     fn scan<'a, K: Key, D: DataType>(
         &'a mut self,
         table: &'a Table<K, D>,
-    ) -> Result<Scan<'a, K, D>> {
+        scanned: Scanned,
+    ) -> Result<Reader<'a, K, D>> {
         let (table, st) = (self.session.own(table)?, self.session.st);
         if self.isolation != Isolation::Serializable {
-            let own = self.session.buffer(table).map(|buffer| &buffer.keys);
-            return Ok((Reader { table, st, own }, None));
+            let own = self.session.find_part(table.info.id).map(|part| part.typed().0);
+            return Ok(Reader { table, st, own });
         }
-        let (buffer, budget) = self.session.buffer_mut(table);
-        budget.spend(table)?;
-        Ok((Reader { table, st, own: Some(&buffer.keys) }, Some(&mut buffer.scans)))
+        let (part, budget) = self.session.part(table);
+        budget.spend(&table.info)?;
+        part.scanned = part.scanned.max(scanned);
+        Ok(Reader { table, st, own: Some(part.typed().0) })
+    }
+
+    pub(crate) fn has_written_to(&self, table: &str) -> bool {
+        let mut parts = self.session.parts.iter();
+        parts
+            .any(|part| part.buffer.info().name == table && part.latches.written().next().is_some())
     }
 
     /// Makes all the updates visible at once, and returns the commit timestamp.
     ///
     /// Under [`Durability::Sync`](crate::Durability::Sync) it returns once they are on disk. A
-    /// transaction that wrote nothing takes no timestamp, and returns that of its snapshot. A thread
-    /// that keeps meeting others at the same keys pauses here, for under a millisecond.
+    /// transaction that wrote nothing takes no timestamp, and returns that of its snapshot.
     ///
     /// # Errors
     ///
@@ -239,7 +316,7 @@ impl Transaction {
     /// [`OutcomeUnknown`](crate::Error::OutcomeUnknown) may the commit have happened.
     #[inline]
     pub fn commit(self) -> Result<Timestamp> {
-        commit::commit(self.session, Terms { isolation: self.isolation, chosen: None })
+        commit::commit(self.session, CommitOptions { isolation: self.isolation, chosen: None })
     }
 
     /// As [`commit`](Self::commit), at a timestamp of the caller's choice, to which the clock moves.
@@ -253,11 +330,11 @@ impl Transaction {
     /// or above every snapshot.
     pub fn commit_at(self, timestamp: impl Into<Timestamp>) -> Result<Timestamp> {
         let chosen = Some(timestamp.into());
-        commit::commit(self.session, Terms { isolation: self.isolation, chosen })
+        commit::commit(self.session, CommitOptions { isolation: self.isolation, chosen })
     }
 
-    /// As [`commit`](Self::commit), but it waits for the disk, and for room in the journal, without
-    /// blocking the thread. It needs no particular runtime.
+    /// As [`commit`](Self::commit), but it waits for the disk, for room in the journal and for a long
+    /// commit to the same keys without blocking the thread. It needs no particular runtime.
     ///
     /// The commit itself happens within one poll, normally the first. **Dropping the future** before
     /// that aborts the transaction; dropping it later only gives up on hearing the result, and the
@@ -267,19 +344,22 @@ impl Transaction {
     ///
     /// ```
     /// # use anabranch::{Database, types::Counter};
-    /// # #[tokio::main(flavor = "current_thread")]
-    /// # async fn main() -> anabranch::Result<()> {
+    /// # pollster::block_on(async {
     /// # let db = Database::in_memory();
     /// let hits = db.table::<String, Counter>("hits")?;
     /// let mut tx = db.begin();
     /// tx.incr(&hits, "/", 1)?;
     /// tx.commit_async().await?;
     /// assert_eq!(db.snapshot().get(&hits, "/")?, Some(1));
-    /// # Ok(())
-    /// # }
+    /// # Ok::<(), anabranch::Error>(())
+    /// # }).unwrap();
     /// ```
     pub async fn commit_async(self) -> Result<Timestamp> {
-        commit::commit_async(self.session, Terms { isolation: self.isolation, chosen: None }).await
+        commit::commit_async(
+            self.session,
+            CommitOptions { isolation: self.isolation, chosen: None },
+        )
+        .await
     }
 
     /// Discards the updates, as dropping the transaction does.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::{Draft, Header, Kind, MAX_TIMESTAMP, SECTOR_BYTES, Site};
 use super::{FileName, Format, TableId, TableInfo};
-use crate::codec::{self, Dialect, Encoded, Encoding};
+use crate::codec::{self, Dialect, Encoded, Encoding, Subject};
 use crate::timestamp::Span;
 use crate::{Retention, Timestamp};
 
@@ -109,12 +109,17 @@ impl Manifest {
 
     /// The whole file.
     pub fn encode(&self) -> Vec<u8> {
-        twice(self, self.format, Kind::Data, site(0, 0))
+        twice(&codec::payload(self), self.format, Kind::Data, site(0, 0))
     }
 
     /// What adds `table` to a file of this manifest that ends at `offset`.
     pub fn encode_appended(&self, table: &TableInfo, offset: u64) -> Vec<u8> {
-        twice(table, Format::Two, Kind::Table, Site { offset, ..site(self.salt, 0) })
+        twice(
+            &codec::payload(table),
+            Format::Two,
+            Kind::Table,
+            Site { offset, ..site(self.salt, 0) },
+        )
     }
 
     /// Both copies, each either whole or the offset at which it is damaged.
@@ -170,7 +175,7 @@ fn site(salt: u64, offset: usize) -> Site {
 }
 
 /// Two batches that each hold `contents`, the first at `start`.
-fn twice(contents: &impl Serialize, format: Format, kind: Kind, start: Site) -> Vec<u8> {
+fn twice(contents: &dyn Subject, format: Format, kind: Kind, start: Site) -> Vec<u8> {
     let mut payload = Vec::new();
     codec::encode_unchecked(&mut payload, contents, Dialect::Exact)
         .expect("a manifest is shallow plain data");

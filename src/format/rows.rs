@@ -46,7 +46,7 @@ impl Row<'_> {
         let _ = write!(message, ": {failure}");
         message.extend(advice.map(|advice| format!("; {advice}")));
         let mut cause = CodecError::new(message);
-        cause.key = self.key.map(Encoded::to_buf);
+        cause.set_key(self.key);
         Error::Decode { table: self.table.name.clone(), cause }
     }
 }

@@ -7,9 +7,9 @@ use std::panic::{self, AssertUnwindSafe};
 use std::time::Instant;
 
 use super::backlog::PRESSING_BYTES;
-use super::room::Entry;
+use super::reservation::Entry;
 use super::segment::SegmentWriter;
-use super::{Home, Journal, NOTHING};
+use super::{FrameLocation, Journal, NOTHING};
 use crate::format::batch::Draft;
 use crate::sync::{Arc, Ordering, fence};
 use crate::{Error, Result, Timestamp};
@@ -41,7 +41,7 @@ struct Appender<'a> {
     frontier: Timestamp,
     draft: Draft,
     /// The frames in the draft that want to know their position, each with its offset there.
-    homes: Vec<(Arc<Home>, usize)>,
+    homes: Vec<(Arc<FrameLocation>, usize)>,
     charged_bytes: u64,
     commits: u64,
     /// When the draft must be written at the latest.
@@ -82,7 +82,7 @@ impl<'a> Appender<'a> {
                 || self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
             match (self.clock > self.frontier, is_urgent) {
                 (true, true) => self.write_batch()?,
-                (true, false) => self.journal.bell.wait(self.deadline),
+                (true, false) => self.journal.signal.wait(self.deadline),
                 (false, _) if backlog.is_closed() && backlog.bytes() == 0 => {
                     return self.journal.with_writer(SegmentWriter::seal);
                 }
@@ -117,7 +117,7 @@ impl<'a> Appender<'a> {
             let interval = self.journal.interval;
             self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
         }
-        self.homes.extend(entry.home.map(|home| (home, self.draft.size())));
+        self.homes.extend(entry.location.map(|location| (location, self.draft.size())));
         self.draft.push(&entry.frame);
         self.commits += u64::from(!entry.frame.is_empty());
         self.charged_bytes += entry.charged_bytes;
@@ -129,7 +129,7 @@ impl<'a> Appender<'a> {
         // With the sender's fence: either we see its entry, or it sees that we await it.
         fence(Ordering::SeqCst);
         if self.journal.queue.is_empty() {
-            self.journal.bell.wait(None);
+            self.journal.signal.wait(None);
         }
         self.journal.awaited.store(NOTHING, Ordering::Relaxed);
     }
@@ -138,7 +138,9 @@ impl<'a> Appender<'a> {
         let journal = self.journal;
         let is_segment_full = journal.with_writer(|writer| {
             let position = writer.append(&mut self.draft, self.clock)?;
-            self.homes.drain(..).for_each(|(home, offset)| home.settle(position.plus(offset)));
+            self.homes
+                .drain(..)
+                .for_each(|(location, offset)| location.settle(position.plus(offset)));
             journal.syncs.fetch_add(1, Ordering::Relaxed);
             journal.synced_commits.fetch_add(mem::take(&mut self.commits), Ordering::Relaxed);
             // Under the writer's lock, so that no failure can be recorded between the sync and this.
@@ -162,7 +164,7 @@ impl<'a> Appender<'a> {
         let outcome = self.journal.rotate();
         self.journal.check_health()?;
         match &outcome {
-            Ok(()) => self.journal.rotated.ring(),
+            Ok(()) => self.journal.rotated.notify(),
             Err(_) if self.is_segment_overdue => {}
             Err(cause) => tracing::warn!(%cause, "cannot start a new segment yet"),
         }

@@ -1,13 +1,14 @@
 //! Encodes one transaction's frame, on the committer's thread and within the size limits.
 
-use super::Home;
-use crate::codec::{self, Encoded, Encoding, Failure};
+use std::ops::Range;
+
+use super::location::FrameLocation;
+use crate::codec::{self, Dialect, Encoded, Encoding, Failure, Subject};
 use crate::format::frame::{self, Change, Update};
 use crate::format::{TableId, TableInfo};
 use crate::sync::Arc;
 use crate::timestamp::Stamps;
-use crate::types::DataType;
-use crate::{Key, Limit, Result};
+use crate::{Limit, Result};
 
 /// Each buffer keeps this much memory between transactions.
 const KEPT_BYTES: usize = 16 << 10;
@@ -15,53 +16,76 @@ const KEPT_BYTES: usize = 16 << 10;
 #[derive(Default)]
 pub(crate) struct FrameWriter {
     frame: Vec<u8>,
-    /// The effect of the update in hand, if that is replayable.
-    effect: Vec<u8>,
-    effect_encoding: Option<Encoding>,
+    /// The payloads that were encoded before latching.
+    early: Vec<u8>,
     /// How the last update went into the frame, and the length of its payload.
     last_update: Option<(Change, Encoding, usize)>,
     /// What the frame holds that its transaction did not write.
     exempt_bytes: usize,
-    home: Option<Arc<Home>>,
+    location: Option<Arc<FrameLocation>>,
 }
 
 /// Whether to record a key's whole state although its effect is replayable.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Restate {
-    IfTypeAsks,
+    No,
     IfPossible,
     /// The records that the effect would build on are being retired.
     Always,
 }
 
-pub(crate) struct WrittenKey<'a, K> {
-    pub key: &'a K,
+pub(crate) struct WrittenKey<'a> {
+    pub key: &'a dyn Subject,
     /// Whether the table did not hold it.
     pub is_new: bool,
+}
+
+/// A payload that was encoded before latching.
+#[derive(Clone)]
+pub(crate) struct EarlyPayload {
+    encoding: Encoding,
+    bytes: Range<usize>,
+}
+
+impl EarlyPayload {
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+}
+
+/// What there is to record of a key's new version.
+#[derive(Clone, Copy)]
+pub(crate) enum Payload<'a> {
+    Absent,
+    State(&'a dyn Subject),
+    Assigned(&'a EarlyPayload),
+    Replayable { effect: &'a EarlyPayload, state: &'a dyn Subject, restate: Restate },
 }
 
 impl FrameWriter {
     #[inline]
     pub fn begin(&mut self, stamps: Stamps) {
         self.frame.clear();
-        (self.last_update, self.exempt_bytes, self.home) = (None, 0, None);
+        (self.last_update, self.exempt_bytes, self.location) = (None, 0, None);
         frame::push_begin(&mut self.frame, stamps);
     }
 
-    /// Starts an update. It is a step of its own because applying the effect consumes it.
-    #[inline]
-    pub fn note_effect<D: DataType>(
-        &mut self,
-        table: &TableInfo,
-        effect: &D::Effect,
-    ) -> Result<()> {
-        self.effect_encoding = None;
-        if D::replayable(effect) {
-            self.effect.clear();
-            let encoded = codec::encode(&mut self.effect, effect, Some(Limit::ValueBytes));
-            self.effect_encoding = Some(encoded.map_err(|failure| table.cannot_encode(failure))?);
+    /// Encodes an assigned state or a replayable effect, ahead of the frame.
+    pub fn encode_early(&mut self, table: &TableInfo, value: &dyn Subject) -> Result<EarlyPayload> {
+        let start = self.early.len();
+        let encoded = codec::encode(&mut self.early, value, Some(Limit::ValueBytes));
+        let encoding = encoded.map_err(|failure| table.cannot_encode(failure))?;
+        if self.early.len() > Limit::TransactionBytes.max() {
+            return Err(table.too_large(Limit::TransactionBytes));
         }
-        Ok(())
+        Ok(EarlyPayload { encoding, bytes: start..self.early.len() })
+    }
+
+    /// How many bytes `value` encodes to, as far as it does.
+    pub fn measure(&mut self, value: &dyn Subject) -> usize {
+        let start = self.early.len();
+        let _ = codec::encode_unchecked(&mut self.early, value, Dialect::Exact);
+        self.early.drain(start..).len()
     }
 
     /// Deletes the bytes under which the key of the update in hand used to be stored.
@@ -71,21 +95,22 @@ impl FrameWriter {
         self.exempt_bytes += self.frame.len() - before;
     }
 
-    /// Finishes the update, which left `key` in `state`.
-    #[inline]
-    pub fn update<K: Key, D: DataType>(
+    /// Adds an update to the frame.
+    pub fn update(
         &mut self,
         table: &TableInfo,
-        key: &WrittenKey<'_, K>,
-        state: Option<&D::State>,
-        restate: Restate,
+        key: &WrittenKey<'_>,
+        payload: Payload<'_>,
     ) -> Result<()> {
-        let pushed = match (state, self.effect_encoding) {
-            (Some(state), Some(_)) => self.push_replayable::<K, D>(table.id, key, state, restate),
-            (Some(_), None) => {
-                self.push::<K, D>(table.id, key, Change::State, state, Some(Limit::ValueBytes))
+        let pushed = match payload {
+            Payload::Absent => {
+                self.push(table.id, key, Change::Absent, |_, _| Ok(Encoding::Common))
             }
-            (None, _) => self.push::<K, D>(table.id, key, Change::Absent, None, None),
+            Payload::State(state) => self.push_state(table.id, key, state, Some(Limit::ValueBytes)),
+            Payload::Assigned(state) => self.push_early(table.id, key, Change::State, state),
+            Payload::Replayable { effect, state, restate } => {
+                self.push_replayable(table.id, key, effect, state, restate)
+            }
         };
         pushed.map_err(|failure| table.cannot_encode(failure))?;
         if self.frame.len() - self.exempt_bytes > Limit::TransactionBytes.max() {
@@ -94,48 +119,63 @@ impl FrameWriter {
         Ok(())
     }
 
-    fn push_replayable<K: Key, D: DataType>(
+    fn push_replayable(
         &mut self,
         table: TableId,
-        key: &WrittenKey<'_, K>,
-        state: &D::State,
+        key: &WrittenKey<'_>,
+        effect: &EarlyPayload,
+        state: &dyn Subject,
         restate: Restate,
     ) -> Result<(), Failure> {
         let before = self.frame.len();
         if restate == Restate::Always {
-            self.push::<K, D>(table, key, Change::State, Some(state), None)?;
+            self.push_state(table, key, state, None)?;
             self.exempt_bytes += self.frame.len() - before;
             return Ok(());
         }
         // Restating is optional, so it must never be what has a small update refused.
-        let is_wanted = restate == Restate::IfPossible || D::restates(state);
-        if is_wanted && before <= Limit::ValueBytes.max() {
-            match self.push::<K, D>(table, key, Change::State, Some(state), Some(Limit::ValueBytes))
-            {
+        if restate == Restate::IfPossible && before <= Limit::ValueBytes.max() {
+            match self.push_state(table, key, state, Some(Limit::ValueBytes)) {
                 Ok(()) => return Ok(()),
                 Err(_) => self.frame.truncate(before),
             }
         }
-        self.push::<K, D>(table, key, Change::Effect, None, None)
+        self.push_early(table, key, Change::Effect, effect)
     }
 
-    fn push<K: Key, D: DataType>(
+    fn push_state(
         &mut self,
         table: TableId,
-        key: &WrittenKey<'_, K>,
+        key: &WrittenKey<'_>,
+        state: &dyn Subject,
+        limit: Option<Limit>,
+    ) -> Result<(), Failure> {
+        self.push(table, key, Change::State, |out, _| codec::encode(out, state, limit))
+    }
+
+    fn push_early(
+        &mut self,
+        table: TableId,
+        key: &WrittenKey<'_>,
         change: Change,
-        state: Option<&D::State>,
-        state_limit: Option<Limit>,
+        payload: &EarlyPayload,
+    ) -> Result<(), Failure> {
+        self.push(table, key, change, |out, early| {
+            out.extend_from_slice(&early[payload.bytes.clone()]);
+            Ok(payload.encoding)
+        })
+    }
+
+    /// `payload` appends to the frame, and is shown the early payloads.
+    fn push(
+        &mut self,
+        table: TableId,
+        key: &WrittenKey<'_>,
+        change: Change,
+        payload: impl FnOnce(&mut Vec<u8>, &[u8]) -> Result<Encoding, Failure>,
     ) -> Result<(), Failure> {
         let key = |out: &mut _| codec::encode_key(out, key.key, key.is_new, Some(Limit::KeyBytes));
-        let payload = |out: &mut Vec<u8>| match (state, self.effect_encoding) {
-            (Some(state), _) => codec::encode(out, state, state_limit),
-            (None, Some(encoding)) if change == Change::Effect => {
-                out.extend_from_slice(&self.effect);
-                Ok(encoding)
-            }
-            (None, _) => Ok(Encoding::Common),
-        };
+        let payload = |out: &mut _| payload(out, &self.early);
         let (encoding, length) =
             frame::push_update_with(&mut self.frame, table, change, key, payload)?;
         self.last_update = Some((change, encoding, length));
@@ -150,22 +190,23 @@ impl FrameWriter {
     }
 
     /// The handle through which the journal store finds this frame again.
-    pub fn home(&mut self) -> Arc<Home> {
-        Arc::clone(self.home.get_or_insert_default())
+    pub fn location(&mut self) -> Arc<FrameLocation> {
+        Arc::clone(self.location.get_or_insert_default())
     }
 
-    /// The finished frame, and its home if anyone asked for one.
+    /// The finished frame, and its location if anyone asked for one.
     #[inline]
-    pub fn commit(&mut self) -> (&[u8], Option<Arc<Home>>) {
+    pub fn commit(&mut self) -> (&[u8], Option<Arc<FrameLocation>>) {
         frame::push_commit(&mut self.frame);
-        let home = self.home.take().inspect(|home| home.hold(&self.frame));
-        (&self.frame, home)
+        let location = self.location.take().inspect(|location| location.hold(&self.frame));
+        (&self.frame, location)
     }
 
-    /// Gives back what a large transaction made the buffers grow to.
+    /// Forgets the transaction, and gives back what a large one made the buffers grow to.
     #[inline]
-    pub fn trim(&mut self) {
-        for buffer in [&mut self.frame, &mut self.effect] {
+    pub fn clear(&mut self) {
+        self.early.clear();
+        for buffer in [&mut self.frame, &mut self.early] {
             if buffer.capacity() > KEPT_BYTES {
                 *buffer = Vec::new();
             }

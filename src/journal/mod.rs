@@ -8,30 +8,30 @@
 //! ```
 //!
 //! Every move of the clock must be sent, with or without a frame, or the appender would wait for it
-//! for ever. [`Room`] does that when it is dropped. Room is reserved before latching and freed once
+//! for ever. [`Reservation`] does that when it is dropped. Room is reserved before latching and freed once
 //! written, so it bounds the queue and the reorder buffer together, and nothing waits between
 //! stamping and sending.
 
 mod appender;
 mod backlog;
 mod frame_writer;
-mod home;
-mod room;
+mod location;
+mod reservation;
 mod segment;
 
 use std::time::Duration;
 
-pub(crate) use frame_writer::{FrameWriter, Restate, WrittenKey};
-pub(crate) use home::Home;
-pub(crate) use room::Room;
+pub(crate) use frame_writer::{EarlyPayload, FrameWriter, Payload, Restate, WrittenKey};
+pub(crate) use location::FrameLocation;
+pub(crate) use reservation::Reservation;
 
 use crate::directory::{End, Files, Unpublished};
 use crate::sync::{
-    Arc, AtomicU64, Bell, CachePadded, Mutex, Ordering, SegQueue, Tally, Waiters, block_on,
+    Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters, block_on,
 };
 use crate::{Durability, Error, Result, Timestamp};
 use backlog::Backlog;
-use room::Entry;
+use reservation::Entry;
 use segment::SegmentWriter;
 
 /// In `Journal::awaited`, while the appender does not need waking.
@@ -39,8 +39,8 @@ const NOTHING: u64 = u64::MAX;
 
 pub(crate) struct Journal {
     pub files: Arc<Files>,
-    /// Rung when a segment is finished.
-    pub rotated: Bell,
+    /// Notified when a segment is finished.
+    pub rotated: Signal,
     pub synced_commits: Tally,
     pub syncs: Tally,
     /// How long a commit may wait for its sync, or `None` if its committer waits too.
@@ -48,8 +48,8 @@ pub(crate) struct Journal {
     queue: SegQueue<Entry>,
     backlog: Backlog,
     /// Wakes the appender.
-    bell: Bell,
-    /// The timestamp whose sender must ring the bell.
+    signal: Signal,
+    /// The timestamp whose sender must wake the appender.
     awaited: CachePadded<AtomicU64>,
     /// Everything below it is durable.
     frontier: CachePadded<AtomicU64>,
@@ -74,7 +74,7 @@ impl Journal {
         let writer = SegmentWriter::open(Arc::clone(&files), end, segment_bytes)?;
         Ok(Self {
             files,
-            rotated: Bell::default(),
+            rotated: Signal::default(),
             synced_commits: Tally::new(0),
             syncs: Tally::new(0),
             interval: match durability {
@@ -83,7 +83,7 @@ impl Journal {
             },
             queue: SegQueue::new(),
             backlog: Backlog::default(),
-            bell: Bell::default(),
+            signal: Signal::default(),
             awaited: CachePadded::new(AtomicU64::new(NOTHING)),
             frontier: CachePadded::new(AtomicU64::new(end.clock.get())),
             demanded: AtomicU64::new(0),
@@ -102,16 +102,16 @@ impl Journal {
 
     /// Room for one move of the clock, or `None` if the journal is full.
     #[inline]
-    pub fn try_reserve(&self) -> Result<Option<Room<'_>>> {
-        Room::try_reserve(self)
+    pub fn try_reserve(&self) -> Result<Option<Reservation<'_>>> {
+        Reservation::try_reserve(self)
     }
 
-    pub async fn reserve(&self) -> Result<Room<'_>> {
+    pub async fn reserve(&self) -> Result<Reservation<'_>> {
         self.backlog.waiters.until(0, || self.try_reserve().transpose()).await
     }
 
     #[inline]
-    pub fn reserve_blocking(&self) -> Result<Room<'_>> {
+    pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
         self.try_reserve()?.map_or_else(|| block_on(self.reserve()), Ok)
     }
 
@@ -119,9 +119,9 @@ impl Journal {
     /// journal's failure itself.
     pub async fn durable(&self, clock: Timestamp) -> Result<()> {
         if self.interval.is_some() && self.frontier() < clock {
-            // Relaxed: the bell's lock publishes it.
+            // Relaxed: the signal's lock publishes it.
             self.demanded.fetch_max(clock.get(), Ordering::Relaxed);
-            self.bell.ring();
+            self.signal.notify();
         }
         let check = || {
             // Failure first: the frontier no longer moves after one, so a commit that was synced
@@ -180,7 +180,7 @@ impl Journal {
     /// Refuses further room. The appender then writes what was admitted, seals, and returns.
     pub fn begin_closing(&self) {
         self.backlog.close();
-        self.bell.ring();
+        self.signal.notify();
     }
 
     /// Runs `work` on the writer, and fails the journal if it fails: after a failed write or sync
@@ -199,7 +199,7 @@ impl Journal {
         self.failure.lock().get_or_insert(cause);
         self.backlog.fail();
         self.frontier_waiters.wake_all();
-        self.bell.ring();
+        self.signal.notify();
     }
 
     /// Why a journal that has failed or closed takes no more.

@@ -1,9 +1,11 @@
 //! The part of installing a version that is the same in every store.
 
-use super::{Chore, Spellings};
+use super::journal::Fetched;
+use super::spellings::{AnyKey, Spellings};
+use super::version_map::{Ledger, NewKey};
+use crate::codec;
 use crate::format::TableInfo;
-use crate::journal::{FrameWriter, Restate, WrittenKey};
-use crate::stats::Growth;
+use crate::journal::{EarlyPayload, FrameWriter, Payload, Restate, WrittenKey};
 use crate::sync::KeyHash;
 use crate::timestamp::Stamps;
 use crate::types::{DataType, apply_effect};
@@ -11,84 +13,160 @@ use crate::{Key, Result, Timestamp};
 
 /// One entry of a transaction's effect buffer.
 pub(crate) struct Write<K, D: DataType> {
-    pub hash: KeyHash,
-    pub key: K,
+    pub key: NewKey<K>,
     pub effect: D::Effect,
-    /// Tells it from the transaction's other writes to the table.
-    pub position: u32,
+    pub prepared: Prepared,
+}
+
+/// What was worked out for a write before latching.
+#[derive(Default)]
+pub(crate) enum Prepared {
+    #[default]
+    Nothing,
+    Assigned(EarlyPayload),
+    Replayable(EarlyPayload),
+    /// With no journal, only the bytes that it adds to a feed.
+    Measured(usize),
+}
+
+impl Prepared {
+    pub fn encode<D: DataType>(
+        table: &TableInfo,
+        effect: &D::Effect,
+        frame: &mut FrameWriter,
+    ) -> Result<Self> {
+        if let Some(state) = D::assigned(effect) {
+            frame.encode_early(table, &codec::payload(state)).map(Self::Assigned)
+        } else if D::replayable(effect) {
+            frame.encode_early(table, &codec::payload(effect)).map(Self::Replayable)
+        } else {
+            Ok(Self::Nothing)
+        }
+    }
+
+    pub fn measure<D: DataType>(effect: &D::Effect, frame: &mut FrameWriter) -> Self {
+        if let Some(state) = D::assigned(effect) {
+            Self::Measured(frame.measure(&codec::payload(state)))
+        } else if D::EDIT_VIEW.is_some() {
+            Self::Measured(frame.measure(&codec::payload(effect)))
+        } else {
+            Self::Nothing
+        }
+    }
 }
 
 /// The keys that one commit wrote in one table, with their new states.
-pub(crate) type Changes<K, D> = Vec<(K, Option<<D as DataType>::State>)>;
+pub(crate) struct Changes<K, D: DataType> {
+    pub list: Vec<(K, Option<D::State>)>,
+    /// About what they take in memory, going by their encoded size.
+    pub bytes: usize,
+}
 
 /// A stamped commit's work on one table.
 pub(crate) struct Install<'a, K, D: DataType> {
-    pub table: &'a TableInfo,
-    pub stamps: Stamps,
-    /// Present if the database has a journal. This is how a map store is composed with one.
-    pub frame: Option<&'a mut FrameWriter>,
-    /// Present if some keys or payloads are not stored as they would be now.
-    pub spellings: Option<&'a Spellings<K>>,
-    /// Present if the table is watched.
-    pub changes: Option<&'a mut Changes<K, D>>,
-    pub growth: &'a mut Growth,
-    pub chore: &'a mut Chore,
+    pub recorder: Recorder<'a, K, D>,
+    pub fetched: &'a mut Fetched,
+    pub ledger: &'a mut Ledger,
+    /// The keys that the table already had, to be dropped after the latches.
+    pub spare_keys: &'a mut Vec<K>,
 }
 
-impl<K: Key, D: DataType> Install<'_, K, D> {
-    /// Merges `effect` into the key's newest state, checks the result, and records it for the
-    /// journal and the watchers. Nearly all the user code of a commit runs here.
-    ///
-    /// `key` is the one that the table holds, if it has one: an equal key may encode differently.
-    // Inlined, and the result is left in `state`: copying it through a `Result` stalls the processor.
-    #[inline(always)]
+/// Computes new states, and records them for the journal and the feeds.
+pub(crate) struct Recorder<'a, K, D: DataType> {
+    pub table: &'a TableInfo,
+    pub stamps: Stamps,
+    pub frame: &'a mut FrameWriter,
+    /// Whether the frame will be sent. This is how a map store is composed with a journal.
+    pub is_journaled: bool,
+    /// Present if some keys or payloads are not stored as they would be now.
+    pub spellings: Option<&'a Spellings>,
+    /// Present if the table is watched.
+    pub changes: Option<&'a mut Changes<K, D>>,
+}
+
+/// A key as the table holds it, if it does: an equal key may encode differently.
+pub(super) struct Before<'a, K, S> {
+    pub hash: KeyHash,
+    pub key: &'a K,
+    pub last_write: Option<Timestamp>,
+    pub newest: Option<&'a S>,
+    /// At the transaction's snapshot.
+    pub seen: Option<&'a S>,
+}
+
+impl<K: Key, D: DataType> Recorder<'_, K, D> {
+    /// Merges `effect` into the key's newest state, checks the result, which it leaves in `state`,
+    /// and records it. Nearly all the user code of a commit runs here.
+    #[inline]
     pub(super) fn resolve(
         &mut self,
-        key: &K,
-        last_write: Option<Timestamp>,
+        before: &Before<'_, K, D::State>,
         effect: D::Effect,
-        newest: Option<&D::State>,
-        seen: Option<&D::State>,
+        prepared: &Prepared,
         state: &mut Option<D::State>,
     ) -> Result<()> {
-        let mut restate = Restate::IfTypeAsks;
-        if let Some(frame) = &mut self.frame {
-            frame.note_effect::<D>(self.table, &effect)?;
-            if newest.is_some_and(|newest| D::respells(newest, &effect)) {
-                restate = Restate::IfPossible;
-            }
-        }
-
-        let verdict = apply_effect::<D>(newest, effect, self.stamps, seen).and_then(|applied| {
+        let respells =
+            self.is_journaled && before.newest.is_some_and(|newest| D::respells(newest, &effect));
+        let applied = apply_effect::<D>(before.newest, effect, self.stamps, before.seen);
+        let verdict = applied.and_then(|applied| {
             *state = applied;
             state.as_ref().map_or(Ok(()), D::check)
         });
         verdict.map_err(|refusal| refusal.in_table(&self.table.name))?;
-        if self.frame.is_some() || self.changes.is_some() {
-            self.record(key, last_write, state.as_ref(), restate)?;
+        if self.is_journaled {
+            self.journal(before, state.as_ref(), prepared, respells)?;
+        }
+        if self.changes.is_some() {
+            self.note_change(before.key, state.as_ref(), prepared);
         }
         Ok(())
     }
 
-    fn record(
+    #[inline(never)]
+    fn journal(
         &mut self,
-        key: &K,
-        last_write: Option<Timestamp>,
+        &Before { hash, key, last_write, .. }: &Before<'_, K, D::State>,
         state: Option<&D::State>,
-        mut restate: Restate,
+        prepared: &Prepared,
+        respells: bool,
     ) -> Result<()> {
-        if let Some(frame) = &mut self.frame {
-            if let Some(spellings) = self.spellings {
-                restate = restate.max(spellings.retire(self.table.id, key, last_write, frame));
+        let (key, subject) = (&codec::key(key), state.map(codec::payload));
+        let mut restate = self.spellings.map_or(Restate::No, |spellings| {
+            spellings.retire(self.table.id, AnyKey { hash, key }, last_write, self.frame)
+        });
+        let payload = match (&subject, prepared) {
+            (None, _) => Payload::Absent,
+            (Some(_), Prepared::Assigned(state)) => Payload::Assigned(state),
+            (Some(subject), Prepared::Replayable(effect)) => {
+                if respells || state.is_some_and(D::restates) {
+                    restate = restate.max(Restate::IfPossible);
+                }
+                Payload::Replayable { effect, state: subject, restate }
             }
-            let key = WrittenKey { key, is_new: last_write.is_none() };
-            frame.update::<K, D>(self.table, &key, state, restate)?;
-        }
-        if let Some(changes) = &mut self.changes {
-            changes.push((key.clone(), state.cloned()));
-        }
-        Ok(())
+            (Some(state), Prepared::Nothing | Prepared::Measured(_)) => Payload::State(state),
+        };
+        self.frame.update(self.table, &WrittenKey { key, is_new: last_write.is_none() }, payload)
     }
+
+    #[inline(never)]
+    fn note_change(&mut self, key: &K, state: Option<&D::State>, prepared: &Prepared) {
+        let Some(changes) = &mut self.changes else { return };
+        let state_bytes = match prepared {
+            Prepared::Measured(bytes) => *bytes,
+            Prepared::Assigned(state) => state.len(),
+            // Such a state shares all but what its effect changed.
+            Prepared::Replayable(effect) if D::EDIT_VIEW.is_some() => effect.len(),
+            _ => state.map_or(0, |state| self.frame.measure(&codec::payload(state))),
+        };
+        let key_bytes = self.frame.measure(&codec::key(key));
+        changes.bytes += size_of::<(K, Option<D::State>)>() + key_bytes + state_bytes;
+        changes.list.push((key.clone(), state.cloned()));
+    }
+}
+
+/// The effect of a write, out of a closure that the compiler cannot tell runs only once.
+pub(super) fn take_effect<E>(effect: &mut Option<E>) -> E {
+    effect.take().expect("a write computes one version")
 }
 
 /// Applies an effect that the journal holds in place of a state.

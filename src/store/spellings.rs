@@ -7,11 +7,19 @@
 
 use std::collections::HashMap;
 
-use crate::codec::{self, Dialect, Encoded, EncodedBuf, Encoding};
+use crate::Timestamp;
+use crate::codec::{self, Dialect, Encoded, EncodedBuf, Encoding, Subject};
 use crate::format::TableId;
 use crate::format::frame::{Change, Update};
 use crate::journal::{FrameWriter, Restate};
-use crate::{Key, Timestamp};
+use crate::sync::KeyHash;
+
+/// A key of a type that is not known.
+#[derive(Clone, Copy)]
+pub(crate) struct AnyKey<'a> {
+    pub hash: KeyHash,
+    pub key: &'a dyn Subject,
+}
 
 /// How a stored key's bytes compare with those that it would be given now.
 enum Spelling {
@@ -22,12 +30,12 @@ enum Spelling {
 }
 
 /// It does not change once the table is loaded.
-pub(crate) struct Spellings<K> {
+pub(crate) struct Spellings {
     /// Keys that were written from here on have been put right.
     opened_at: Timestamp,
     has_compact_keys: bool,
     has_compact_payloads: bool,
-    irregular: HashMap<K, Irregularity>,
+    irregular: HashMap<KeyHash, Vec<Irregularity>>,
 }
 
 /// What loading met of a key that has an unusual spelling.
@@ -42,6 +50,10 @@ pub(crate) struct Irregularity {
 }
 
 impl Irregularity {
+    fn is_of(&self, key: &dyn Subject) -> bool {
+        self.spellings.iter().any(|spelling| codec::is_stored_as(key, spelling.as_encoded()))
+    }
+
     /// If it is certain: a commit that replaced all the key's earlier records, under any bytes.
     pub fn replaced_at(&self) -> Option<Timestamp> {
         self.replaced_at.filter(|_| !self.is_ambiguous)
@@ -49,7 +61,7 @@ impl Irregularity {
 }
 
 impl Spelling {
-    fn of<K: Key>(key: &K, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
+    fn of(key: &dyn Subject, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
         let mut is_spelled = |dialect| {
             scratch.clear();
             let encoding = codec::encode_unchecked(scratch, key, dialect);
@@ -67,60 +79,57 @@ impl Spelling {
     }
 }
 
-/// What loading must know of a record besides its key.
-pub(crate) struct Sighting {
-    spelling: Spelling,
-    change: Change,
-    has_compact_payload: bool,
-}
-
-impl Sighting {
-    pub fn of<K: Key>(key: &K, update: Update<'_>, scratch: &mut Vec<u8>) -> Self {
-        Self {
-            spelling: Spelling::of(key, update.key, scratch),
-            change: update.change,
-            has_compact_payload: update.payload.encoding == Encoding::Compact,
-        }
-    }
-}
-
-impl<K: Key> Spellings<K> {
+impl Spellings {
     pub fn new(opened_at: Timestamp) -> Self {
         let irregular = HashMap::new();
         Self { opened_at, has_compact_keys: false, has_compact_payloads: false, irregular }
     }
 
     /// Notes a record of `key`, before it is loaded. `held` is the equal key that the table has.
-    #[inline]
     pub fn note(
         &mut self,
-        key: &K,
+        key: AnyKey<'_>,
         ct: Timestamp,
-        sighting: Sighting,
-        held: Option<&K>,
+        update: Update<'_>,
+        held: Option<&dyn Subject>,
         scratch: &mut Vec<u8>,
     ) {
         let (is_known, is_deletion) =
-            (self.irregularity(key).is_some(), sighting.change == Change::Absent);
+            (self.irregularity(key).is_some(), update.change == Change::Absent);
         if is_deletion && held.is_none() && !is_known {
             return;
         }
-        self.has_compact_keys |= matches!(sighting.spelling, Spelling::Compact);
-        self.has_compact_payloads |= sighting.has_compact_payload && !is_deletion;
-        let is_usual = !matches!(sighting.spelling, Spelling::Other(_))
-            && held.is_none_or(|held| codec::encode_alike(held, key, scratch));
+        let spelling = Spelling::of(key.key, update.key, scratch);
+        self.has_compact_keys |= matches!(spelling, Spelling::Compact);
+        self.has_compact_payloads |= update.payload.encoding == Encoding::Compact && !is_deletion;
+        let is_usual = !matches!(spelling, Spelling::Other(_))
+            && held.is_none_or(|held| codec::encode_alike(held, key.key, scratch));
         if is_known || !is_usual {
-            self.note_irregular(key, ct, sighting, held);
+            let replaced_at = (update.change != Change::Effect).then_some(ct);
+            self.note_irregular(key, replaced_at, spelling, held);
         }
     }
 
     #[cold]
-    fn note_irregular(&mut self, key: &K, ct: Timestamp, sighting: Sighting, held: Option<&K>) {
+    fn note_irregular(
+        &mut self,
+        AnyKey { hash, key }: AnyKey<'_>,
+        replaced_at: Option<Timestamp>,
+        spelling: Spelling,
+        held: Option<&dyn Subject>,
+    ) {
         let usual = |key| [Dialect::Exact, Dialect::Compact].map(|dialect| spell(key, dialect));
+        let same_hash = self.irregular.entry(hash).or_default();
+        let place = same_hash.iter().position(|known| known.is_of(key));
         // The earlier records of a known key were noted themselves.
-        let earlier = held.filter(|_| self.irregularity(key).is_none()).map(usual);
-        let known = self.irregular.entry(key.clone()).or_default();
-        let met = match sighting.spelling {
+        let earlier = held.filter(|_| place.is_none()).map(usual);
+        let place = place.unwrap_or_else(|| {
+            same_hash.reserve_exact(1);
+            same_hash.push(Irregularity::default());
+            same_hash.len() - 1
+        });
+        let known = &mut same_hash[place];
+        let met = match spelling {
             Spelling::Other(bytes) => {
                 known.is_ambiguous |= !codec::has_all_of(key, bytes.as_encoded());
                 [Some(bytes), None]
@@ -134,12 +143,10 @@ impl<K: Key> Spellings<K> {
                 known.spellings.push(spelling);
             }
         }
-        if sighting.change != Change::Effect {
-            known.replaced_at = Some(ct);
-        }
+        known.replaced_at = replaced_at.or(known.replaced_at);
     }
 
-    /// Takes in what was noted of other keys.
+    /// Takes in what was noted in other shards.
     pub fn absorb(&mut self, other: Self) {
         self.has_compact_keys |= other.has_compact_keys;
         self.has_compact_payloads |= other.has_compact_payloads;
@@ -157,37 +164,37 @@ impl<K: Key> Spellings<K> {
     }
 
     #[inline]
-    pub fn irregularity(&self, key: &K) -> Option<&Irregularity> {
-        if self.has_irregular_keys() { self.irregular.get(key) } else { None }
+    pub fn irregularity(&self, key: AnyKey<'_>) -> Option<&Irregularity> {
+        self.irregular.get(&key.hash)?.iter().find(|known| known.is_of(key.key))
     }
 
     /// Before a write to `key`, deletes its other spellings, and says whether to write it whole.
     pub fn retire(
         &self,
         table: TableId,
-        key: &K,
+        key: AnyKey<'_>,
         last_write: Option<Timestamp>,
         frame: &mut FrameWriter,
     ) -> Restate {
         if last_write >= Some(self.opened_at) {
-            return Restate::IfTypeAsks;
+            return Restate::No;
         }
         let is_stored = last_write.is_some();
         // The tool could not match a set's compact elements with the readable ones of a later effect.
-        let mut restate = if is_stored && self.has_compact_payloads {
-            Restate::IfPossible
-        } else {
-            Restate::IfTypeAsks
-        };
+        let mut restate =
+            if is_stored && self.has_compact_payloads { Restate::IfPossible } else { Restate::No };
         let irregular = self.irregularity(key).map(|known| &known.spellings);
-        let compact =
-            (is_stored && self.has_compact_keys).then(|| spell(key, Dialect::Compact)).flatten();
+        let compact = (is_stored && self.has_compact_keys)
+            .then(|| spell(key.key, Dialect::Compact))
+            .flatten();
         if irregular.is_none() && compact.is_none() {
             return restate;
         }
         let mut bytes = Vec::new();
         // A key that does not encode is refused in a moment.
-        let Ok(encoding) = codec::encode_key(&mut bytes, key, false, None) else { return restate };
+        let Ok(encoding) = codec::encode_key(&mut bytes, key.key, false, None) else {
+            return restate;
+        };
         for other in irregular.into_iter().flatten().chain(&compact).map(EncodedBuf::as_encoded) {
             if other.identity() != (Encoded { encoding, bytes: &bytes }).identity() {
                 frame.retire(table, other);
@@ -198,7 +205,7 @@ impl<K: Key> Spellings<K> {
     }
 }
 
-fn spell<K: Key>(key: &K, dialect: Dialect) -> Option<EncodedBuf> {
+fn spell(key: &dyn Subject, dialect: Dialect) -> Option<EncodedBuf> {
     let mut bytes = Vec::new();
     let encoding = codec::encode_unchecked(&mut bytes, key, dialect).ok()?;
     Some(Encoded { encoding, bytes: &bytes }.to_buf())

@@ -11,7 +11,7 @@ use crate::directory::{Directory, NamedFile};
 use crate::disk::Mode;
 use crate::format::batch::HEADER_BYTES;
 use crate::format::frame::{self, Change, Malformed, Record, Update};
-use crate::format::{FileName, Position};
+use crate::format::{FileName, Position, Row, TableInfo};
 use crate::sync::Arc;
 use crate::timestamp::Stamps;
 use crate::{Result, Timestamp};
@@ -63,6 +63,21 @@ struct Extent {
 impl Extent {
     fn end(self) -> u64 {
         self.offset + self.bytes as u64
+    }
+}
+
+/// An update on its way from the files into a store.
+#[derive(Clone, Copy)]
+pub(crate) struct StoredUpdate<'a> {
+    pub stamps: Stamps,
+    pub update: Update<'a>,
+    /// Of its payload.
+    pub position: Position,
+}
+
+impl<'a> StoredUpdate<'a> {
+    pub fn row(&self, table: &'a TableInfo) -> Row<'a> {
+        Row { table, key: Some(self.update.key), position: Some(self.position) }
     }
 }
 
@@ -153,25 +168,25 @@ impl Chunk {
         std::iter::from_fn(move || next().ok())
     }
 
-    /// Gives `visit` each update, with the position of its payload.
-    pub fn visit(
+    /// Gives `visit` each update in what [`read`](Self::read) returned.
+    pub fn visit<'a>(
         &self,
         source: Source<'_>,
-        visit: &mut dyn FnMut(Stamps, Update<'_>, Position) -> Result<()>,
+        mut updates: &'a [u8],
+        mut visit: impl FnMut(StoredUpdate<'a>) -> Result<()>,
     ) -> Result<()> {
-        let updates = self.read(source)?;
-        let mut rest = &updates[..];
         for extent in self.extents() {
             let corrupt = |_| source.dir.corrupt(self.batch.file, extent.offset);
-            let update = Update::take(&mut rest).map_err(corrupt)?;
+            let update = Update::take(&mut updates).map_err(corrupt)?;
             let offset = extent.end() - update.payload.bytes.len() as u64;
-            visit(extent.stamps, update, Position { offset, ..self.batch })?;
+            let position = Position { offset, ..self.batch };
+            visit(StoredUpdate { stamps: extent.stamps, update, position })?;
         }
         Ok(())
     }
 
     /// The updates, one after another.
-    fn read(&self, source: Source<'_>) -> Result<Arc<Vec<u8>>> {
+    pub fn read(&self, source: Source<'_>) -> Result<Arc<Vec<u8>>> {
         let file = match &self.place {
             Place::Memory(updates) => return Ok(Arc::clone(updates)),
             Place::Open(file) => Arc::clone(file),

@@ -8,40 +8,25 @@
 #[cfg_attr(anabranch_loom, path = "stand_ins/mod.rs")]
 mod primitives;
 mod process;
+mod shard;
+mod turnstile;
 mod wait;
 
+pub(crate) use std::sync::Arc;
 pub(crate) use std::sync::atomic::Ordering;
-pub(crate) use std::sync::{Arc, OnceLock};
 
 pub(crate) use crossbeam::utils::CachePadded;
 #[cfg(anabranch_loom)]
 pub use primitives::schedule;
 pub(crate) use primitives::*;
 pub(crate) use process::Process;
-pub(crate) use wait::{Bell, Waiters, block_on, block_until, yield_to_executor};
+pub(crate) use shard::ShardId;
+pub(crate) use turnstile::Turnstile;
+pub(crate) use wait::{Signal, Waiters, block_on, block_until, yield_to_executor};
 
 /// An atomic for statistics and hints. No decision about safety may rest on one, so loom does not
 /// model it.
 pub(crate) type Tally = std::sync::atomic::AtomicU64;
-
-/// A key's hash under its table's seed, computed once for a transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct KeyHash(pub u64);
-
-/// A shard of a [`ShardedMap`]. Within a table, latches are taken in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ShardId(usize);
-
-impl ShardId {
-    pub fn index(self) -> usize {
-        self.0
-    }
-
-    /// Every shard of a map, in order. All maps have the same number.
-    pub fn all() -> impl ExactSizeIterator<Item = Self> {
-        (0..shard_count()).map(Self)
-    }
-}
 
 /// One `T` for each few threads, on its own cache line, so that threads rarely write the same one.
 pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);

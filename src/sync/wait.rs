@@ -4,39 +4,40 @@ use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::mem;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use super::{Arc, Condvar, Mutex};
+use super::primitives::{Condvar, Mutex};
 
-/// Wakes one thread. A ring is remembered until that thread next waits.
+/// Wakes one thread. A notification is remembered until that thread next waits.
 #[derive(Default)]
-pub(crate) struct Bell {
-    rung: Mutex<bool>,
+pub(crate) struct Signal {
+    is_set: Mutex<bool>,
     changed: Condvar,
 }
 
-impl Bell {
-    pub fn ring(&self) {
-        let was_rung = mem::replace(&mut *self.rung.lock(), true);
-        if !was_rung {
+impl Signal {
+    pub fn notify(&self) {
+        let was_set = mem::replace(&mut *self.is_set.lock(), true);
+        if !was_set {
             self.changed.notify_one();
         }
     }
 
     pub fn wait(&self, deadline: Option<Instant>) {
-        let mut rung = self.rung.lock();
+        let mut is_set = self.is_set.lock();
         let mut timed_out = false;
-        while !*rung && !timed_out {
-            (rung, timed_out) = self.changed.wait(rung, deadline);
+        while !*is_set && !timed_out {
+            (is_set, timed_out) = self.changed.wait(is_set, deadline);
         }
-        *rung = false;
+        *is_set = false;
     }
 }
 
-impl Wake for Bell {
+impl Wake for Signal {
     fn wake(self: Arc<Self>) {
-        self.ring();
+        self.notify();
     }
 }
 
@@ -45,8 +46,8 @@ pub(crate) fn block_until<T>(
     future: impl Future<Output = T>,
     deadline: Option<Instant>,
 ) -> Option<T> {
-    let bell = Arc::new(Bell::default());
-    let waker = Waker::from(Arc::clone(&bell));
+    let signal = Arc::new(Signal::default());
+    let waker = Waker::from(Arc::clone(&signal));
     let mut future = pin!(future);
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
@@ -55,7 +56,7 @@ pub(crate) fn block_until<T>(
         if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
             return None;
         }
-        bell.wait(deadline);
+        signal.wait(deadline);
     }
 }
 
@@ -115,6 +116,16 @@ impl Waiters {
             mem::replace(wakers, later)
         };
         woken.into_values().for_each(Waker::wake);
+    }
+
+    pub fn wake_rank(&self, rank: u64) {
+        let woken: Vec<_> = {
+            let wakers = &mut self.0.lock().wakers;
+            let places = Place { rank, arrival: 0 }..=Place { rank, arrival: u64::MAX };
+            let places: Vec<_> = wakers.range(places).map(|(place, _)| *place).collect();
+            places.iter().filter_map(|place| wakers.remove(place)).collect()
+        };
+        woken.into_iter().for_each(Waker::wake);
     }
 
     pub fn wake_all(&self) {

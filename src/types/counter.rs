@@ -6,7 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Assign, Context, DataType, Delete, Increment, Refusal};
+use super::{Assign, Context, DataType, Delete, Increment, Lend, Refusal};
 use crate::Timestamp;
 
 /// An `i64` whose concurrent increments all count.
@@ -181,12 +181,19 @@ macro_rules! counter_type {
 
             #[inline]
             fn check(state: &CounterState) -> Result<(), Refusal> {
-                ($lowest..).contains(&state.value).then_some(()).ok_or(Refusal::Insufficient)
+                if ($lowest..).contains(&state.value) { Ok(()) } else { Err(Refusal::Insufficient) }
             }
 
             #[inline]
             fn commutes(effect: &CounterEffect) -> bool {
                 matches!(effect.0, Operation::Increment(_))
+            }
+        }
+
+        impl Lend for $type {
+            #[inline]
+            fn lend(state: &CounterState) -> &i64 {
+                &state.value
             }
         }
 

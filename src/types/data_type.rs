@@ -155,7 +155,21 @@ pub trait DataType: 'static {
         let _ = (state, effect);
         false
     }
+
+    /// The state that `effect` leaves, if it holds that ready. It is then encoded before latching.
+    #[doc(hidden)]
+    fn assigned(effect: &Self::Effect) -> Option<&Self::State> {
+        let _ = effect;
+        None
+    }
+
+    /// For a type whose states share structure: makes a transaction's view of a key follow one more
+    /// of its updates, which saves applying them all again at the next read.
+    #[doc(hidden)]
+    const EDIT_VIEW: Option<EditView<Self>> = None;
 }
+
+type EditView<D> = fn(&mut Option<<D as DataType>::State>, &<D as DataType>::Effect);
 
 /// A data type that supports [`put`](crate::Transaction::put).
 #[diagnostic::on_unimplemented(
@@ -190,10 +204,11 @@ pub trait Delete: DataType {
     fn delete() -> Self::Effect;
 }
 
-/// A data type that supports [`get_with`](crate::Snapshot::get_with), because its state holds its value.
+/// A data type that supports [`get_with`](crate::Snapshot::get_with) and the lending scans, because
+/// its state holds its value.
 #[diagnostic::on_unimplemented(
-    message = "a table of `{Self}` does not support `get_with`",
-    note = "use `get`"
+    message = "a table of `{Self}` cannot lend its values",
+    note = "use `get`, `iter` or `range`"
 )]
 pub trait Lend: DataType {
     /// What [`DataType::value`] would clone.

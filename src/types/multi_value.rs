@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use serde::{Deserialize, Serialize};
 
 use super::register::assignable;
-use super::{Assign, Assignment, Context, DataType, Delete, Payload, Refusal};
+use super::{Assign, Assignment, Context, DataType, Delete, Payload, Refusal, RegisterState};
 use crate::Timestamp;
 
 /// A value whose concurrent assignments are all kept, until one that saw them replaces them.
@@ -37,6 +37,7 @@ impl<T: Payload + PartialEq> DataType for MultiValue<T> {
         Assignment(assigned): Assignment<T>,
         context: &Context<'_, Self::State>,
     ) -> Result<Option<Self::State>, Refusal> {
+        let assigned = assigned.map(|RegisterState(value)| value);
         let earlier = state.iter().flat_map(|state| &state.0);
         let mut live: Vec<_> = earlier
             .filter(|(ct, value)| !context.saw(*ct) && assigned.as_ref() != Some(value))

@@ -21,12 +21,12 @@ pub struct Lww<T>(PhantomData<fn() -> T>);
 /// An update to a [`Register`], an [`Lww`] or a [`MultiValue`](super::MultiValue), made by
 /// [`Assign`] or [`Delete`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Assignment<T>(pub(super) Option<T>);
+pub struct Assignment<T>(pub(super) Option<RegisterState<T>>);
 
 /// One version of a [`Register`] or an [`Lww`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct RegisterState<T>(T);
+pub struct RegisterState<T>(pub(super) T);
 
 /// Gives `put` and `delete` to a type whose effect is an [`Assignment`].
 macro_rules! assignable {
@@ -35,7 +35,7 @@ macro_rules! assignable {
             type Input = T;
 
             fn assign(value: T) -> Assignment<T> {
-                Assignment(Some(value))
+                Assignment(Some(RegisterState(value)))
             }
         }
 
@@ -66,7 +66,7 @@ macro_rules! plain_value_type {
                 effect: Assignment<T>,
                 _: &Context<'_, Self::State>,
             ) -> Result<Option<Self::State>, Refusal> {
-                Ok(effect.0.map(RegisterState))
+                Ok(effect.0)
             }
 
             fn value(state: &Self::State) -> T {
@@ -75,6 +75,10 @@ macro_rules! plain_value_type {
 
             fn overwrites(_: &Assignment<T>) -> bool {
                 true
+            }
+
+            fn assigned(effect: &Assignment<T>) -> Option<&RegisterState<T>> {
+                effect.0.as_ref()
             }
         }
 

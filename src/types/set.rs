@@ -143,9 +143,26 @@ impl<T: Payload + Ord> DataType for Set<T> {
         let mut scratch = Vec::new();
         effect.remove.iter().chain(&effect.add).any(|given| {
             let held = state.elements.get_key_value(given);
-            held.is_some_and(|(held, _)| !codec::encode_alike(held, given, &mut scratch))
+            held.is_some_and(|(held, _)| {
+                !codec::encode_alike(&codec::payload(held), &codec::payload(given), &mut scratch)
+            })
         })
     }
+
+    const EDIT_VIEW: Option<fn(&mut Option<SetState<T>>, &SetEffect<T>)> = Some(edit_view);
+}
+
+/// A transaction has seen every element in its own view, so no timestamp matters there.
+fn edit_view<T: Clone + Ord>(view: &mut Option<SetState<T>>, effect: &SetEffect<T>) {
+    let kept = view.take().filter(|_| !effect.clear);
+    let mut elements = kept.map_or_else(Elements::new_sync, |state| state.elements);
+    for element in &effect.remove {
+        elements.remove_mut(element);
+    }
+    for element in &effect.add {
+        elements.insert_mut(element.clone(), Timestamp::ZERO);
+    }
+    *view = (!elements.is_empty()).then_some(SetState { edits: 0, elements });
 }
 
 impl<T: Payload + Ord> Delete for Set<T> {

@@ -1,25 +1,24 @@
 //! The primitives that a release runs on.
 
-mod ordered_set;
-mod pacing;
+mod hash;
 mod shards;
+mod spin;
 mod workers;
 
 use std::hash::{BuildHasher, RandomState};
-use std::num::NonZeroUsize;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
+pub(crate) use std::sync::OnceLock;
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 pub(crate) use std::{thread, thread_local};
 
 pub(crate) use arc_swap::ArcSwap;
 pub(crate) use crossbeam::queue::SegQueue;
-pub(crate) use ordered_set::OrderedSet;
-pub(crate) use pacing::pause_if_contended;
-pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock};
+pub(crate) use hash::{KeyHash, KeyHasher, MAX_SHARDS, core_count, shard_count};
+pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use shards::{ShardedMap, WriteShard};
+pub(crate) use spin::spin_for;
 pub(crate) use workers::Workers;
 
 #[derive(Default)]
@@ -45,17 +44,6 @@ impl Condvar {
     pub fn notify_one(&self) {
         self.0.notify_one();
     }
-}
-
-pub(crate) fn core_count() -> usize {
-    static CORES: LazyLock<usize> =
-        LazyLock::new(|| thread::available_parallelism().map_or(1, NonZeroUsize::get));
-    *CORES
-}
-
-/// A shard is also a latch, and a resize blocks it, so there are many more shards than cores.
-pub(super) fn shard_count() -> usize {
-    (core_count() * 16).next_power_of_two().clamp(256, 1024)
 }
 
 pub(super) fn stripe_count() -> usize {

@@ -1,79 +1,101 @@
-//! dashmap, with its shards in the open: a commit holds several at once, and hashes a key only once.
+//! dashmap, with its shards in the open, so that a key is hashed only once.
+//!
+//! Its lock lets new readers pass a waiting writer for ever, so each has a [`Turnstile`].
 
-use std::hash::{Hash, Hasher};
+use std::hash::Hash;
 use std::mem;
 
 use dashmap::{DashMap, RwLockReadGuard, RwLockWriteGuard, SharedValue};
-use foldhash::SharedSeed;
-use foldhash::quality::{FixedState, FoldHasher};
+use foldhash::quality::FixedState;
 use hashbrown::raw::RawTable;
 
-use super::{pacing, shard_count};
-use crate::sync::{KeyHash, ShardId};
+use super::hash::{KeyHash, KeyHasher, shard_count};
+use super::spin::spin_for;
+use crate::sync::shard::ShardId;
+use crate::sync::turnstile::Turnstile;
 
 type Shard<K, V> = RawTable<(K, SharedValue<V>)>;
-/// Keys are hashed by [`Seed`], and never by the map.
+/// Keys are hashed by the [`KeyHasher`], and never by the map.
 type Map<K, V> = DashMap<K, V, FixedState>;
 
 pub(crate) struct ShardedMap<K, V> {
     map: Map<K, V>,
-    seed: Seed,
+    turnstiles: Box<[Turnstile]>,
+    hasher: KeyHasher,
 }
 
-struct Seed(u64, SharedSeed);
+fn new_turnstiles() -> Box<[Turnstile]> {
+    ShardId::all().map(|_| Turnstile::default()).collect()
+}
 
-impl Seed {
-    #[inline]
-    fn hash_one<Q: Hash + ?Sized>(&self, key: &Q) -> u64 {
-        let mut hasher = FoldHasher::with_seed(self.0, &self.1);
-        key.hash(&mut hasher);
-        hasher.finish()
+/// Returns once `try_lock` has succeeded, or else after running `lock` at the front of the queue.
+#[cold]
+fn lock_fairly(turnstile: &Turnstile, lock: &mut dyn FnMut(Wait) -> bool) {
+    if spin_for(|| (turnstile.is_open() && lock(Wait::No)).then_some(())).is_none() {
+        let _front = turnstile.claim(None);
+        lock(Wait::Yes);
     }
+}
+
+#[derive(PartialEq, Eq)]
+enum Wait {
+    Yes,
+    No,
 }
 
 impl<K: Hash + Eq, V> ShardedMap<K, V> {
-    /// `seed` must be unpredictable, because services take their keys from strangers.
-    pub fn new(seed: u64) -> Self {
+    pub fn new(hasher: KeyHasher) -> Self {
         let map = DashMap::with_hasher_and_shard_amount(FixedState::default(), shard_count());
-        Self { map, seed: Seed(seed, SharedSeed::from_u64(seed)) }
+        Self { map, turnstiles: new_turnstiles(), hasher }
     }
 
     #[inline]
-    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
-        KeyHash(self.seed.hash_one(key))
-    }
-
-    #[inline]
-    pub fn shard_of(&self, hash: KeyHash) -> ShardId {
-        ShardId(self.map.determine_shard(hash.0 as usize))
+    pub fn hasher(&self) -> &KeyHasher {
+        &self.hasher
     }
 
     #[inline]
     pub fn read(&self, shard: ShardId) -> ReadShard<'_, K, V> {
-        ReadShard(self.map.shards()[shard.0].read())
+        if self.turnstiles[shard.index()].is_open()
+            && let Some(table) = self.map.shards()[shard.index()].try_read()
+        {
+            return ReadShard(table);
+        }
+        self.read_contended(shard)
     }
 
-    #[inline]
-    pub fn try_read(&self, shard: ShardId) -> Option<ReadShard<'_, K, V>> {
-        self.map.shards()[shard.0].try_read().map(ReadShard)
+    #[cold]
+    fn read_contended(&self, shard: ShardId) -> ReadShard<'_, K, V> {
+        let (lock, mut table) = (&self.map.shards()[shard.index()], None);
+        lock_fairly(&self.turnstiles[shard.index()], &mut |wait| {
+            table = if wait == Wait::Yes { Some(lock.read()) } else { lock.try_read() };
+            table.is_some()
+        });
+        ReadShard(table.expect("waiting for a lock ends with it"))
     }
 
     #[inline]
     pub fn write(&self, shard: ShardId) -> WriteShard<'_, K, V> {
-        let lock = &self.map.shards()[shard.0];
-        let table = lock.try_write().unwrap_or_else(|| {
-            // Standing aside for readers would help nobody.
-            if lock.is_locked_exclusive() {
-                pacing::note_wait();
-            }
-            lock.write()
-        });
-        WriteShard { table, hasher: &self.seed }
+        self.try_write(shard).unwrap_or_else(|| self.write_contended(shard))
     }
 
     #[inline]
     pub fn try_write(&self, shard: ShardId) -> Option<WriteShard<'_, K, V>> {
-        Some(WriteShard { table: self.map.shards()[shard.0].try_write()?, hasher: &self.seed })
+        if !self.turnstiles[shard.index()].is_open() {
+            return None;
+        }
+        let table = self.map.shards()[shard.index()].try_write()?;
+        Some(WriteShard { table, hasher: &self.hasher })
+    }
+
+    #[cold]
+    fn write_contended(&self, shard: ShardId) -> WriteShard<'_, K, V> {
+        let (lock, mut table) = (&self.map.shards()[shard.index()], None);
+        lock_fairly(&self.turnstiles[shard.index()], &mut |wait| {
+            table = if wait == Wait::Yes { Some(lock.write()) } else { lock.try_write() };
+            table.is_some()
+        });
+        WriteShard { table: table.expect("waiting for a lock ends with it"), hasher: &self.hasher }
     }
 }
 
@@ -81,24 +103,20 @@ pub(crate) struct ReadShard<'a, K, V>(RwLockReadGuard<'a, Shard<K, V>>);
 
 impl<K, V> ReadShard<'_, K, V> {
     #[inline]
-    pub fn find(&self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<&V> {
-        self.0.get(hash.0, |(key, value)| is(key, value.get())).map(|(_, value)| value.get())
+    pub fn find(&self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<(&K, &V)> {
+        let found = self.0.get(hash.0, |(key, value)| is(key, value.get()));
+        found.map(|(key, value)| (key, value.get()))
     }
 }
 
 pub(crate) struct WriteShard<'a, K, V> {
     table: RwLockWriteGuard<'a, Shard<K, V>>,
-    hasher: &'a Seed,
+    hasher: &'a KeyHasher,
 }
 
 impl<K: Hash + Eq, V> WriteShard<'_, K, V> {
     #[inline]
-    pub fn find(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<&mut V> {
-        self.find_entry(hash, is).map(|(_, value)| value)
-    }
-
-    #[inline]
-    pub fn find_entry(
+    pub fn find(
         &mut self,
         hash: KeyHash,
         mut is: impl FnMut(&K, &V) -> bool,
@@ -107,73 +125,84 @@ impl<K: Hash + Eq, V> WriteShard<'_, K, V> {
         found.map(|(key, value)| (&*key, value.get_mut()))
     }
 
-    /// Adds a key that is not there.
-    #[inline(always)]
+    /// Adds an entry, without looking for an equal key.
+    #[inline]
     pub fn insert(&mut self, hash: KeyHash, key: K, value: V) {
         if self.table.len() == self.table.capacity() {
             self.reserve(1);
         }
-        let entry = (key, SharedValue::new(value));
-        self.table.insert(hash.0, entry, |(key, _)| self.hasher.hash_one(key));
+        self.table.insert(hash.0, (key, SharedValue::new(value)), rehash(self.hasher));
     }
 
-    pub fn remove(&mut self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<K> {
-        self.table.remove_entry(hash.0, |(key, value)| is(key, value.get())).map(|(key, _)| key)
+    pub fn remove(&mut self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<(K, V)> {
+        let removed = self.table.remove_entry(hash.0, |(key, value)| is(key, value.get()));
+        removed.map(|(key, value)| (key, value.into_inner()))
     }
 
+    #[cold]
     pub fn reserve(&mut self, additional: usize) {
         let needed = self.table.len() + additional;
         if self.table.capacity() < needed {
             // Left alone, a half-empty table would rehash in place, which drops entries if the
             // user's `Hash` panics. Moving to a new allocation does not.
-            self.table.shrink_to(needed, |(key, _)| self.hasher.hash_one(key));
-            self.table.reserve(additional, |(key, _)| self.hasher.hash_one(key));
+            self.shrink_to(needed);
+            self.table.reserve(additional, rehash(self.hasher));
         }
     }
 
     pub fn shrink_to_fit(&mut self) {
-        self.table.shrink_to(0, |(key, _)| self.hasher.hash_one(key));
+        self.shrink_to(0);
     }
 
     pub fn shrink_if_sparse(&mut self) {
-        let len = self.table.len();
-        if len * 8 < self.table.buckets() {
-            self.table.shrink_to(len * 2, |(key, _)| self.hasher.hash_one(key));
+        if self.table.len() * 8 < self.table.buckets() {
+            self.shrink_to(self.table.len() * 2);
         }
     }
 
-    pub fn clear(&mut self) {
-        *self.table = RawTable::new();
+    #[inline(never)]
+    fn shrink_to(&mut self, capacity: usize) {
+        self.table.shrink_to(capacity, rehash(self.hasher));
     }
 
-    pub fn for_each(&mut self, mut visit: impl FnMut(&K, &V)) {
+    /// Empties the shard, and gives what it held, to be dropped after the lock.
+    pub fn take(&mut self) -> impl Sized + use<K, V> {
+        mem::take(&mut *self.table)
+    }
+
+    pub fn for_each(&mut self, visit: &mut dyn FnMut(&K, &V)) {
         if self.table.is_empty() {
             return;
         }
-        // dashmap iterates safely only over a whole map, so lend this shard to an empty one.
+        // dashmap iterates safely only over a whole map, so move this shard into an empty one.
         let map = DashMap::with_hasher_and_shard_amount(FixedState::default(), 2);
-        let mut loan = Loan { owner: &mut self.table, map };
-        loan.exchange();
-        loan.map.retain(|key, value| {
+        let mut moved = MovedShard { origin: &mut self.table, map };
+        moved.exchange();
+        moved.map.retain(|key, value| {
             visit(key, value);
             true
         });
     }
 }
 
+/// One closure type for every call, so that hashbrown's resizing is compiled once.
+fn rehash<K: Hash, V>(hasher: &KeyHasher) -> impl Fn(&(K, V)) -> u64 {
+    |(key, _)| hasher.hash(key).0
+}
+
 /// Hands a shard's entries back to it, even if the visitor panics.
-struct Loan<'a, K: Hash + Eq, V> {
-    owner: &'a mut Shard<K, V>,
+struct MovedShard<'a, K: Hash + Eq, V> {
+    origin: &'a mut Shard<K, V>,
     map: Map<K, V>,
 }
 
-impl<K: Hash + Eq, V> Loan<'_, K, V> {
+impl<K: Hash + Eq, V> MovedShard<'_, K, V> {
     fn exchange(&mut self) {
-        mem::swap(self.owner, self.map.shards_mut()[0].get_mut());
+        mem::swap(self.origin, self.map.shards_mut()[0].get_mut());
     }
 }
 
-impl<K: Hash + Eq, V> Drop for Loan<'_, K, V> {
+impl<K: Hash + Eq, V> Drop for MovedShard<'_, K, V> {
     fn drop(&mut self) {
         self.exchange();
     }

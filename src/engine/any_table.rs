@@ -1,0 +1,116 @@
+//! What the database asks of a table without knowing its Rust types.
+
+use std::any::Any;
+use std::ops::ControlFlow;
+
+use super::iter::Iter;
+use super::reader::Reader;
+use super::table::{Table, TableState};
+use crate::clock::View;
+use crate::codec::{self, Encoded, Encoding, Subject};
+use crate::format::TableInfo;
+use crate::format::frame::{Change, Update};
+use crate::store::{AnyKey, Effort, Irregularity};
+use crate::types::DataType;
+use crate::{Key, Result, Timestamp};
+
+pub(crate) trait AnyTable: Any + Send + Sync {
+    fn rust_type(&self) -> &'static str;
+
+    fn collect_all(&self, view: &View);
+
+    fn rows(&self) -> &dyn Rows;
+
+    fn wake_feeds(&self);
+}
+
+impl<K: Key, D: DataType> AnyTable for Table<K, D> {
+    fn rust_type(&self) -> &'static str {
+        std::any::type_name::<Self>()
+    }
+
+    fn collect_all(&self, view: &View) {
+        self.state().store().versions().collect(view, Effort::All);
+    }
+
+    fn rows(&self) -> &dyn Rows {
+        self.state()
+    }
+
+    fn wake_feeds(&self) {
+        self.state().log.waiters.wake_all();
+    }
+}
+
+/// For checkpoints and backups. Keys are given as they are stored, and each `at` has been pinned.
+pub(crate) trait Rows: Send + Sync {
+    /// Present if this key's records may rest on, or hide, those that are stored under other bytes.
+    fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity>;
+
+    /// Whether the table's types have a place for all that is in `update`.
+    fn is_lossless(&self, update: Update<'_>) -> bool;
+
+    /// The newest commit that wrote the key, unless it is absent and forgotten.
+    fn last_write(&self, key: Encoded<'_>) -> Option<Timestamp>;
+
+    /// Appends the key's state at `at`, if it has one that reads back.
+    fn encode_state(
+        &self,
+        key: Encoded<'_>,
+        at: Timestamp,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<Encoding>>;
+
+    /// Gives `write` each key of the snapshot at `at` with its state, while nothing is held.
+    fn export(&self, at: Timestamp, write: &mut ExportRow<'_>) -> Result<()>;
+}
+
+type ExportRow<'a> = dyn FnMut(&TableInfo, &dyn Subject, &dyn Subject) -> Result<()> + 'a;
+
+impl<K: Key, D: DataType> Rows for TableState<K, D> {
+    fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity> {
+        let spellings =
+            self.spellings.as_ref().filter(|spellings| spellings.has_irregular_keys())?;
+        let key: K = codec::decode(key).ok()?;
+        spellings.irregularity(AnyKey { hash: self.hash(&key), key: &codec::key(&key) })
+    }
+
+    fn is_lossless(&self, update: Update<'_>) -> bool {
+        match update.change {
+            Change::Absent => true,
+            Change::State => codec::is_lossless::<D::State>(update.payload),
+            Change::Effect => codec::is_lossless::<D::Effect>(update.payload),
+        }
+    }
+
+    fn last_write(&self, key: Encoded<'_>) -> Option<Timestamp> {
+        let key: K = codec::decode(key).ok()?;
+        self.last_write(self.hash(&key), &key)
+    }
+
+    fn encode_state(
+        &self,
+        key: Encoded<'_>,
+        at: Timestamp,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<Encoding>> {
+        let Ok(key) = codec::decode::<K>(key) else { return Ok(None) };
+        // Cloned, here and below, so that no lock is held while a large value is encoded.
+        let mut cloned = None;
+        self.lookup_key(self.hash(&key), &key, at, &mut |state| cloned = Some(state.clone()))?;
+        Ok(cloned.and_then(|state| codec::encode(out, &codec::payload(&state), None).ok()))
+    }
+
+    fn export(&self, at: Timestamp, write: &mut ExportRow<'_>) -> Result<()> {
+        let mut rows = Iter::new(Reader { table: self, st: at, own: None });
+        loop {
+            let mut next = None;
+            rows.walk(&mut |key, state| {
+                next = Some((key.clone(), state.cloned()));
+                ControlFlow::Break(())
+            });
+            let Some((key, state)) = next else { return Ok(()) };
+            write(&self.info, &codec::key(&key), &codec::payload(&state?))?;
+        }
+    }
+}

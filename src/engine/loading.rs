@@ -1,0 +1,65 @@
+//! Making a table out of its recovered records.
+
+use super::shared::Core;
+use super::table::{Table, TableState};
+use crate::format::TableInfo;
+use crate::format::frame::Change;
+use crate::store::{
+    AnyKey, AnyVersions, NewKey, Progress, Source, Spellings, StoredRecords, StoredUpdate, Target,
+};
+use crate::sync::{Arc, KeyHash};
+use crate::types::DataType;
+use crate::{Key, Result, codec};
+
+impl<K: Key, D: DataType> Table<K, D> {
+    /// A table that holds `stored`.
+    pub(crate) fn load(core: &Arc<Core>, info: TableInfo, stored: &StoredRecords) -> Result<Self> {
+        let mut state = TableState::empty(core, info);
+        state.spellings = fill(core, stored, &state)?;
+        Ok(Self::new(state))
+    }
+}
+
+fn fill(core: &Core, stored: &StoredRecords, table: &dyn Target) -> Result<Option<Spellings>> {
+    let Some(journal) = core.journal().filter(|_| !stored.is_empty()) else { return Ok(None) };
+    let source = Source { dir: &journal.files.dir, salt: journal.files.salt };
+    let (growth, spellings) = stored.load(source, table, core.opened_at)?;
+    core.counters.count_growth(growth);
+    Ok(Some(spellings).filter(|spellings| !spellings.is_empty()))
+}
+
+impl<K: Key, D: DataType> Target for TableState<K, D> {
+    fn any_versions(&self) -> &dyn AnyVersions {
+        self.store().versions()
+    }
+
+    fn hash_of(&self, stored: &StoredUpdate<'_>) -> Result<Option<KeyHash>> {
+        match stored.row(&self.info).decode_key::<K>(stored.update.key) {
+            Ok(key) => Ok(Some(self.hash(&key))),
+            // What it deleted is either gone, or is reported itself.
+            Err(_) if stored.update.change == Change::Absent => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn restore(
+        &self,
+        hash: KeyHash,
+        stored: &StoredUpdate<'_>,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let Progress { ledger, spellings, scratch, restored } = progress;
+        let key: K = stored.row(&self.info).decode_key(stored.update.key)?;
+        let (subject, ct, mut is_held) = (codec::key(&key), stored.stamps.ct, false);
+        let any_key = AnyKey { hash, key: &subject };
+        self.store().versions().inspect(hash, &key, &mut |held, _| {
+            is_held = true;
+            spellings.note(any_key, ct, stored.update, Some(&codec::key(held)), scratch);
+        });
+        if !is_held {
+            spellings.note(any_key, ct, stored.update, None, scratch);
+        }
+        drop(subject);
+        self.store().restore(NewKey { hash, key, position: *restored }, stored, ledger)
+    }
+}

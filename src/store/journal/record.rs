@@ -1,0 +1,102 @@
+//! What memory holds of a record, and the state that it leads to.
+
+use std::any::Any;
+
+use crate::Timestamp;
+use crate::codec::{Encoded, Encoding};
+use crate::format::Position;
+use crate::format::frame::Change;
+use crate::journal::{FrameLocation, FrameWriter};
+use crate::store::stored::StoredUpdate;
+use crate::sync::Arc;
+use crate::timestamp::Stamps;
+
+/// What a cached poststate costs besides its value.
+const ENTRY_BYTES: usize = 160;
+
+/// An update that left its key present.
+#[derive(Clone)]
+pub(crate) struct Record {
+    pub(super) stamps: Stamps,
+    pub(super) change: Change,
+    pub(super) encoding: Encoding,
+    pub(super) bytes: usize,
+    /// A batch's checksum covers more than a lookup reads, so each payload gets one in memory.
+    pub(super) checksum: u32,
+    pub(super) place: Place,
+}
+
+#[derive(Clone)]
+pub(super) enum Place {
+    /// Recovered.
+    File(Position),
+    /// Committed in this run, at this offset in a frame that may not have been written yet.
+    Frame(Arc<FrameLocation>, usize),
+}
+
+/// Unique among a database's records. It is no user's choice, so a fixed hash seed is safe.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct RecordId {
+    ct: Timestamp,
+    offset: u64,
+}
+
+impl Record {
+    /// `None` for a deletion, here and below.
+    pub(super) fn recovered(stored: &StoredUpdate<'_>) -> Option<Self> {
+        let place = || Place::File(stored.position);
+        Self::new(stored.stamps, stored.update.change, stored.update.payload, place)
+    }
+
+    /// The update that was last added to `frame`.
+    pub(super) fn last_in(stamps: Stamps, frame: &mut FrameWriter) -> Option<Self> {
+        let location = frame.location();
+        let (change, payload, offset) = frame.last_update()?;
+        Self::new(stamps, change, payload, || Place::Frame(location, offset))
+    }
+
+    fn new(
+        stamps: Stamps,
+        change: Change,
+        Encoded { encoding, bytes }: Encoded<'_>,
+        place: impl FnOnce() -> Place,
+    ) -> Option<Self> {
+        (change != Change::Absent).then(|| {
+            let checksum = crc32fast::hash(bytes);
+            Self { stamps, change, encoding, bytes: bytes.len(), checksum, place: place() }
+        })
+    }
+
+    pub(super) fn id(&self) -> RecordId {
+        // One commit's records are all in one frame, or else all in one file.
+        let offset = match self.place {
+            Place::File(position) => position.offset,
+            Place::Frame(_, offset) => offset as u64,
+        };
+        RecordId { ct: self.stamps.ct, offset }
+    }
+}
+
+pub(super) type AnyState = Arc<dyn Any + Send + Sync>;
+
+/// A key's state after some record.
+#[derive(Clone)]
+pub(super) struct Poststate {
+    state: AnyState,
+    /// The encoded size of what it was made from, as an estimate of its memory.
+    pub bytes: usize,
+}
+
+impl Poststate {
+    pub fn after(record: &Record, previous: Option<&Self>, state: AnyState) -> Self {
+        let built_on = previous.filter(|_| record.change == Change::Effect);
+        Self {
+            state,
+            bytes: record.bytes + built_on.map_or(ENTRY_BYTES, |previous| previous.bytes),
+        }
+    }
+
+    pub fn state<S: 'static>(&self) -> &S {
+        self.state.downcast_ref().expect("a record belongs to one table, which has one type")
+    }
+}

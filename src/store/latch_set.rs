@@ -1,0 +1,159 @@
+//! The latches of one table that a transaction needs, and how far its commit has come with them.
+
+use std::mem;
+
+use super::latches::{Busy, Latches, Patience};
+use crate::Timestamp;
+use crate::sync::{Arc, ShardId, yield_to_executor};
+
+pub(crate) struct LatchSet {
+    latches: Arc<Latches>,
+    /// Ascending. Every commit latches by table and then by shard, so none can deadlock.
+    wanted: Vec<Wanted>,
+    /// How many of the first are held.
+    held: usize,
+    is_announced: bool,
+    in_flight: Option<ShardId>,
+    to_wake: Vec<ShardId>,
+    has_yielded: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Wanted {
+    shard: ShardId,
+    /// Otherwise it is only read, and its readers need not know of the commit.
+    is_written: bool,
+}
+
+impl LatchSet {
+    pub fn new(latches: Arc<Latches>) -> Self {
+        Self {
+            latches,
+            wanted: Vec::new(),
+            held: 0,
+            is_announced: false,
+            in_flight: None,
+            to_wake: Vec::new(),
+            has_yielded: false,
+        }
+    }
+
+    #[inline]
+    pub fn table(&self) -> &Latches {
+        &self.latches
+    }
+
+    pub fn want_read(&mut self, shard: ShardId) {
+        self.want(shard);
+    }
+
+    pub fn want_write(&mut self, shard: ShardId) {
+        self.want(shard).is_written = true;
+    }
+
+    fn want(&mut self, shard: ShardId) -> &mut Wanted {
+        let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
+        if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
+            self.wanted.insert(place, Wanted { shard, is_written: false });
+        }
+        &mut self.wanted[place]
+    }
+
+    #[inline]
+    pub fn written(&self) -> impl Iterator<Item = ShardId> {
+        self.wanted.iter().filter(|wanted| wanted.is_written).map(|wanted| wanted.shard)
+    }
+
+    /// After a failure the first latches are still held.
+    #[inline]
+    pub fn acquire(&mut self, patience: Patience) -> Result<(), Busy> {
+        while let Some(wanted) = self.wanted.get(self.held) {
+            self.latches.acquire(wanted.shard, patience)?;
+            self.held += 1;
+        }
+        Ok(())
+    }
+
+    /// Whether a commit at or above `st` has written any of the shards. If not, no key conflicts.
+    #[inline]
+    pub fn is_written_since(&self, st: Timestamp) -> bool {
+        self.wanted.iter().any(|wanted| self.latches.is_written_since(wanted.shard, st))
+    }
+
+    /// Tells readers that the commit is about to take its timestamp.
+    #[inline]
+    pub fn announce(&mut self) {
+        self.is_announced = true;
+        self.written().for_each(|shard| self.latches.announce(shard));
+        let first = self.written().next();
+        self.in_flight = first.filter(|shard| self.latches.enter_flight(*shard));
+    }
+
+    #[inline]
+    pub fn publish(&self, ct: Timestamp) {
+        self.written().for_each(|shard| self.latches.publish(shard, ct));
+    }
+
+    /// Lets go of whatever is held. `committed` is the timestamp if the versions stay.
+    #[inline]
+    pub fn release(&mut self, committed: Option<Timestamp>) {
+        // While its latch is still ours, or this could clear the next holder's bit.
+        if let Some(shard) = self.in_flight.take() {
+            self.latches.leave_flight(shard);
+        }
+        let is_announced = mem::take(&mut self.is_announced);
+        for &Wanted { shard, is_written } in &self.wanted[..mem::take(&mut self.held)] {
+            if is_announced && is_written {
+                self.latches.conclude(shard, committed);
+            }
+            if self.latches.release(shard) {
+                self.to_wake.push(shard);
+            }
+        }
+    }
+
+    /// Call it once every table's latches have been released.
+    #[inline]
+    pub fn wake_waiters(&mut self) {
+        while let Some(shard) = self.to_wake.pop() {
+            self.latches.wake(shard);
+        }
+    }
+
+    /// Yields until it is worth trying again, and at least once, since this poll has blocked already.
+    pub async fn yield_for(&mut self, busy: Busy) {
+        if !mem::replace(&mut self.has_yielded, true) {
+            self.latches.task_yielded();
+        }
+        yield_to_executor().await;
+        self.latches.released(busy).await;
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.wanted.clear();
+        if mem::take(&mut self.has_yielded) {
+            self.latches.task_ended();
+        }
+    }
+}
+
+/// Every latch of a table, until this is dropped. Commits wait meanwhile, and readers do not.
+pub(super) struct AllLatched(LatchSet);
+
+impl AllLatched {
+    pub fn new(latches: &Arc<Latches>) -> Self {
+        let mut set = LatchSet::new(Arc::clone(latches));
+        ShardId::all().for_each(|shard| set.want_read(shard));
+        // A thread never gives up.
+        let _ = set.acquire(Patience::Thread);
+        Self(set)
+    }
+}
+
+impl Drop for AllLatched {
+    fn drop(&mut self) {
+        self.0.release(None);
+        self.0.wake_waiters();
+    }
+}

@@ -1,0 +1,357 @@
+//! Every key's versions, whatever a version holds: a state in the map store, and a record's place in
+//! the journal store.
+//!
+//! A commit installs under the key's latch, so each key's versions come in `ct` order, and a version
+//! can hold the already merged state. Only the newest may still be taken back.
+
+use std::hint::black_box;
+use std::ops::ControlFlow;
+
+use super::discarded::Discarded;
+use super::garbage::{Effort, Garbage, Task};
+use super::index::{Cursor, Edited, Index, KeyRange, Locking, Search, Span};
+use super::latch_set::AllLatched;
+use super::latches::Latches;
+use super::versions::{Outcome, Ticket, Versions};
+use crate::clock::{Registry, View};
+use crate::stats::{Counters, Growth};
+use crate::sync::{Arc, KeyHash, KeyHasher, ShardId};
+use crate::{Key, Result, Timestamp};
+
+pub(crate) struct VersionMap<K, P> {
+    index: Index<K, P>,
+    latches: Arc<Latches>,
+    garbage: Garbage,
+    /// `None` if every version is kept.
+    collection: Option<Collection>,
+}
+
+/// What collecting old versions needs from the database.
+pub(crate) struct Collection {
+    pub registry: Arc<Registry>,
+    pub counters: Arc<Counters>,
+    /// No snapshot of this run is below this, so recovery need keep no older version.
+    pub first_horizon: Timestamp,
+}
+
+/// The key of a new version.
+pub(crate) struct NewKey<K> {
+    pub hash: KeyHash,
+    pub key: K,
+    /// Tells it from the other keys of its commit.
+    pub position: u32,
+}
+
+/// What installing versions leaves for the committer to do afterwards.
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub growth: Growth,
+    pub upkeep: Upkeep,
+    pub discarded: Discarded,
+}
+
+/// From least to most. Committers collect, so that it keeps pace with them however many they are.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Upkeep {
+    #[default]
+    Nothing,
+    /// Publish a fresh view, with which a hot key can prune itself.
+    Refresh,
+    Collect,
+}
+
+/// Computes a key's next version, into its last argument, from the key as the table holds it and
+/// the versions so far.
+pub(super) type Next<'a, K, P> =
+    dyn FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Option<P>) -> Result<()> + 'a;
+
+impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
+    pub fn new(hasher: KeyHasher, latches: Arc<Latches>, collection: Option<Collection>) -> Self {
+        Self { index: Index::new(hasher), latches, garbage: Garbage::default(), collection }
+    }
+
+    /// Gives `read` the key's versions, if it has any. The caller has waited at the latch, or holds it.
+    #[inline]
+    pub(super) fn read(
+        &self,
+        hash: KeyHash,
+        is_key: impl Fn(&K) -> bool,
+        read: impl FnMut(&K, &Versions<P>),
+    ) {
+        self.index.read(hash, is_key, read);
+    }
+
+    /// The same, compiled once for all but the hottest path.
+    #[inline(never)]
+    pub(super) fn find(
+        &self,
+        hash: KeyHash,
+        is_key: &dyn Fn(&K) -> bool,
+        read: &mut dyn FnMut(&K, &Versions<P>),
+    ) {
+        self.index.read(hash, is_key, read);
+    }
+
+    pub(super) fn walk(
+        &self,
+        span: &Span<'_, K>,
+        cursor: &mut Cursor,
+        visit: &mut dyn FnMut(&K, &Versions<P>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.index.walk(span, cursor, visit)
+    }
+
+    /// Adds the version that `next` computes, unless that fails. An unused key goes to `spare_keys`.
+    #[inline(never)]
+    pub(super) fn push(
+        &self,
+        NewKey { hash, key, position }: NewKey<K>,
+        ct: Timestamp,
+        Ledger { growth, upkeep, discarded }: &mut Ledger,
+        spare_keys: &mut Vec<K>,
+        next: &mut Next<'_, K, P>,
+    ) -> Result<()> {
+        let (ticket, mut outcome, mut queued) = (Ticket { hash, ct, position }, Ok(()), None);
+        let spare = self.index.upsert(hash, key, discarded, &mut |held, versions, discarded| {
+            // The result is left in `state`: copying it through a `Result` stalls the processor.
+            let mut state = None;
+            if let Err(error) = next(held, versions.as_deref(), discarded, &mut state) {
+                discarded.push(state);
+                outcome = Err(error);
+                return None;
+            }
+            let Some(versions) = versions else {
+                growth.add_version(false, state.is_some());
+                let first;
+                (first, queued) = Versions::first(ticket, state);
+                return Some(first);
+            };
+            if versions.is_crowded()
+                && let Some(collection) = &self.collection
+            {
+                collection.prune(versions, discarded);
+                *upkeep = Upkeep::Refresh.max(*upkeep);
+            }
+            growth.add_version(versions.newest().is_some(), state.is_some());
+            queued = versions.push(ticket, state);
+            None
+        });
+        if let Some(key) = spare.filter(|_| std::mem::needs_drop::<K>()) {
+            spare_keys.push(key);
+        }
+        if let Some(ticket) = queued.filter(|_| self.collection.is_some())
+            && self.garbage.enqueue(ticket, ct)
+        {
+            *upkeep = Upkeep::Collect;
+        }
+        outcome
+    }
+
+    /// As [`push`](Self::push), for a recovered version. One that no snapshot can have before it
+    /// takes the place of the others.
+    pub(super) fn restore(
+        &self,
+        key: NewKey<K>,
+        ct: Timestamp,
+        ledger: &mut Ledger,
+        next: &mut Next<'_, K, P>,
+    ) -> Result<()> {
+        let NewKey { hash, position, .. } = key;
+        self.latches.note_recovered(ShardId::of(hash), ct);
+        if self.collection.as_ref().is_none_or(|collection| ct >= collection.first_horizon) {
+            return self.push(key, ct, ledger, &mut Vec::new(), next);
+        }
+        let Ledger { growth, discarded, .. } = ledger;
+        let (mut outcome, mut is_deleted) = (Ok(()), false);
+        let spare =
+            self.index.upsert(hash, key.key, discarded, &mut |held, versions, discarded| {
+                let mut state = None;
+                outcome = next(held, versions.as_deref(), discarded, &mut state);
+                let change = i64::from(state.is_some()) - i64::from(versions.is_some());
+                (growth.keys, growth.versions) = (growth.keys + change, growth.versions + change);
+                is_deleted = state.is_none();
+                let (only, _) = Versions::first(Ticket { hash, ct, position }, Some(state?));
+                match versions {
+                    Some(versions) => discarded.push(std::mem::replace(versions, only)),
+                    None => return Some(only),
+                }
+                None
+            });
+        if let Some(key) = spare.filter(|_| is_deleted) {
+            let search = Search { hash, is_match: &|held, _| *held == key };
+            self.index.edit(&search, Locking::Wait, discarded, &mut |_, _| Outcome::Remove);
+        }
+        outcome
+    }
+
+    /// Starts keeping the keys in order. Reads and commits of the table wait while they are sorted.
+    pub fn order(&self)
+    where
+        K: Ord,
+    {
+        if !self.index.is_ordered() {
+            let _latched = AllLatched::new(&self.latches);
+            self.latches.set_ordered();
+            self.index.order();
+        }
+    }
+
+    /// Whether a commit at or above `st` has written the key, and will not take that back.
+    fn is_committed_since(&self, key: &K, versions: &Versions<P>, st: Timestamp) -> bool {
+        let last_write = versions.last_write();
+        if last_write < st {
+            return false;
+        }
+        !self.latches.is_installing(ShardId::of(self.index.hash(key)), last_write)
+            || versions.below(last_write).next().is_some_and(|(ct, _)| ct >= st)
+    }
+}
+
+impl Collection {
+    /// Lets a hot key shed versions as it is written, without waiting for a visit.
+    #[cold]
+    fn prune<P: Send + Sync + 'static>(
+        &self,
+        versions: &mut Versions<P>,
+        discarded: &mut Discarded,
+    ) {
+        let (before, mut dropped) = (versions.count(), Vec::new());
+        versions.make_room(&self.registry.view(), &mut dropped);
+        self.count_dropped(before - versions.count());
+        if !dropped.is_empty() {
+            discarded.push(dropped);
+        }
+    }
+
+    fn count_dropped(&self, versions: usize) {
+        self.counters.count_growth(Growth { keys: 0, versions: -(versions as i64) });
+    }
+}
+
+/// What can be done with a table's versions without knowing its types.
+pub(crate) trait AnyVersions: Send + Sync {
+    /// The paper's `do_abort`: takes back the versions at `ct` of the keys with this hash. It finds
+    /// them by timestamp, because it must not run user code that may panic again.
+    fn do_abort(&self, hash: KeyHash, ct: Timestamp, discarded: &mut Discarded);
+
+    /// Drops versions that no snapshot in `view` can read. It never waits for a commit.
+    fn collect(&self, view: &View, effort: Effort);
+
+    fn resize(&self, shard: ShardId, resize: Resize);
+
+    /// Brings the key's place in its shard into the cache.
+    fn prefetch(&self, hash: KeyHash);
+
+    /// Frees the contents.
+    fn clear(&self);
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Resize {
+    Reserve(usize),
+    ToFit,
+    /// Unless the shard is in use.
+    IfSparse,
+}
+
+impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
+    fn do_abort(&self, hash: KeyHash, ct: Timestamp, discarded: &mut Discarded) {
+        let search = Search { hash, is_match: &|_, versions| versions.last_write() == ct };
+        let mut dropped = Vec::new();
+        loop {
+            let revoke = &mut |_: &K, versions: &mut Versions<P>| versions.revoke(&mut dropped);
+            match self.index.edit(&search, Locking::Wait, discarded, revoke) {
+                Edited::Removed(entry) => discarded.push(entry),
+                Edited::Kept => {}
+                Edited::Missing | Edited::Locked => break,
+            }
+        }
+        if !dropped.is_empty() {
+            discarded.push(dropped);
+        }
+    }
+
+    fn collect(&self, view: &View, effort: Effort) {
+        let Some(collection) = &self.collection else { return };
+        let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
+        self.garbage.work(view, effort, &mut |task, follow_ups| {
+            let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
+            let search = Search { hash, is_match: &|_, versions| versions.has_ticket(task.ticket) };
+            let edited =
+                self.index.edit(&search, Locking::Try, &mut discarded, &mut |_, versions| {
+                    // The version before one that may be taken back must stay.
+                    if self.latches.is_installing(shard, versions.last_write()) {
+                        follow_ups.push(task);
+                        return Outcome::Keep;
+                    }
+                    let before = versions.count();
+                    let follow_up = &mut |at, reason| follow_ups.push(Task { at, reason, ..task });
+                    let outcome =
+                        versions.visit((task.reason, task.at), view, &mut dropped, follow_up);
+                    count += before - if outcome == Outcome::Keep { versions.count() } else { 0 };
+                    outcome
+                });
+            match edited {
+                Edited::Locked => follow_ups.push(task),
+                Edited::Removed(_) => self.resize(shard, Resize::IfSparse),
+                Edited::Missing | Edited::Kept => {}
+            }
+            dropped.clear();
+        });
+        collection.count_dropped(count);
+    }
+
+    fn resize(&self, shard: ShardId, resize: Resize) {
+        let locking = if matches!(resize, Resize::IfSparse) { Locking::Try } else { Locking::Wait };
+        let Some(mut shard) = self.index.lock(shard, locking) else { return };
+        match resize {
+            Resize::Reserve(keys) => shard.reserve(keys),
+            Resize::ToFit => shard.shrink_to_fit(),
+            Resize::IfSparse => shard.shrink_if_sparse(),
+        }
+    }
+
+    fn prefetch(&self, hash: KeyHash) {
+        self.find(hash, &|_| true, &mut |_, versions| _ = black_box(versions));
+    }
+
+    fn clear(&self) {
+        self.index.clear();
+        self.garbage.clear();
+    }
+}
+
+/// What can be asked of a table's versions knowing only its key type.
+pub(crate) trait KeyVersions<K>: AnyVersions {
+    /// Gives `read` the equal key that the table holds, and the newest commit that wrote it.
+    fn inspect(&self, hash: KeyHash, key: &K, read: &mut dyn FnMut(&K, Timestamp));
+
+    /// The shard's keys that a snapshot at `st` shows, or `None` if the table is ordered.
+    fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>>;
+
+    /// Whether a commit at or above `st` has written a key in any of the ranges of an ordered table.
+    /// It leaves out commits that are still installing.
+    fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool;
+}
+
+impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
+    fn inspect(&self, hash: KeyHash, key: &K, read: &mut dyn FnMut(&K, Timestamp)) {
+        self.find(hash, &|held| held == key, &mut |held, versions| {
+            read(held, versions.last_write())
+        });
+    }
+
+    fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>> {
+        self.index.keys_in(shard, st)
+    }
+
+    fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool {
+        let flow = self.index.walk_all(ranges, st, &mut |key, versions| {
+            if self.is_committed_since(key, versions, st) {
+                return ControlFlow::Break(());
+            }
+            ControlFlow::Continue(())
+        });
+        flow.is_break()
+    }
+}

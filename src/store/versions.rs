@@ -1,0 +1,291 @@
+//! One key's versions, and which of them may go.
+//!
+//! A version is read by the snapshots after its own commit, up to and including the next one's:
+//!
+//! ```text
+//!  versions    a(3)       b(7)      c(12)      d(20)        e(31)
+//!  time     ────┼──────────┼─────────┼──────────┼──────┊─────┼───►
+//!  snapshots         5                              horizon
+//! ```
+//!
+//! Here `a` stays for the snapshot at 5, `b` and `c` go, and `d` stays for snapshots yet to come.
+//!
+//! The newest version sits in the map itself. Anything more is a [`Past`], and every `Past` is owed
+//! a visit: it is *queued* until the horizon passes its newest version, and each version that a
+//! snapshot then still reads is *parked* until that snapshot ends. So no key is ever searched for,
+//! and no version is looked at again until something has changed for it.
+//!
+//! Versions that go are moved to a list, `dropped`, for the caller to drop once it holds nothing.
+
+use std::mem;
+
+use smallvec::SmallVec;
+
+use crate::Timestamp;
+use crate::clock::View;
+use crate::sync::KeyHash;
+
+/// A key with fewer old versions than this leaves them to its next visit.
+const CROWDED_VERSIONS: usize = if cfg!(anabranch_loom) { 1 } else { 16 };
+
+/// Names a [`Past`] by the write that created it, so that it can be found without a copy of its key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Ticket {
+    pub hash: KeyHash,
+    pub ct: Timestamp,
+    pub position: u32,
+}
+
+/// Why a key is owed a visit.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Reason {
+    /// It was written. Visit once the horizon has passed that commit.
+    Written,
+    /// A snapshot reads one of its old versions. Visit once that has ended.
+    Read,
+    /// It is absent, but a transaction may still conflict with its deletion. Likewise.
+    Contested,
+}
+
+/// What becomes of a key after its versions were edited.
+#[derive(PartialEq, Eq)]
+pub(super) enum Outcome {
+    Keep,
+    Remove,
+}
+
+pub(crate) struct Versions<S> {
+    newest: Version<S>,
+    past: Option<Box<Past<S>>>,
+}
+
+pub(super) struct Version<S> {
+    ct: Timestamp,
+    /// `None` for a deletion.
+    state: Option<S>,
+}
+
+struct Past<S> {
+    ticket: Ticket,
+    /// Oldest first.
+    versions: SmallVec<[Version<S>; 1]>,
+    /// How many of the first versions are each owed a `Reason::Read` visit.
+    parked: usize,
+    /// Whether a `Reason::Written` visit is owed.
+    queued: bool,
+    /// Whether a `Reason::Contested` visit is owed.
+    contested: bool,
+}
+
+impl<S> Versions<S> {
+    /// A new key, and its ticket if it must be queued.
+    #[inline(always)]
+    pub(super) fn first(ticket: Ticket, state: Option<S>) -> (Self, Option<Ticket>) {
+        let mut versions = Self { newest: Version { ct: ticket.ct, state }, past: None };
+        let queued =
+            versions.newest.state.is_none().then(|| Past::of(&mut versions.past, ticket).queue());
+        (versions, queued.flatten())
+    }
+
+    /// Adds a version, and returns the key's ticket if it must be queued.
+    #[inline(always)]
+    pub(super) fn push(&mut self, ticket: Ticket, state: Option<S>) -> Option<Ticket> {
+        let past = Past::of(&mut self.past, ticket);
+        past.versions.push(mem::replace(&mut self.newest, Version { ct: ticket.ct, state }));
+        past.queue()
+    }
+
+    #[inline]
+    pub(super) fn newest(&self) -> Option<&S> {
+        self.newest.state.as_ref()
+    }
+
+    /// The paper's lookup: the state of the newest version below `st`.
+    #[inline]
+    pub(super) fn at(&self, st: Timestamp) -> Option<&S> {
+        if self.newest.ct < st {
+            return self.newest();
+        }
+        let past = self.past.as_ref()?;
+        past.versions[past.read_at(st)?].state.as_ref()
+    }
+
+    /// The versions below `st` with their commits, newest first.
+    pub(super) fn below(&self, st: Timestamp) -> impl Iterator<Item = (Timestamp, Option<&S>)> {
+        let past = self.past.as_ref().map_or(&[][..], |past| &past.versions);
+        let past = past[..past.partition_point(|version| version.ct < st)].iter();
+        let newest = Some(&self.newest).filter(|version| version.ct < st);
+        past.chain(newest).rev().map(|version| (version.ct, version.state.as_ref()))
+    }
+
+    /// The newest commit that wrote the key.
+    #[inline]
+    pub(super) fn last_write(&self) -> Timestamp {
+        self.newest.ct
+    }
+
+    /// Takes back the newest version, into `dropped`, unless it is the only one.
+    pub(super) fn revoke(&mut self, dropped: &mut Vec<Version<S>>) -> Outcome {
+        let Some(replaced) = self.past.as_mut().and_then(|past| past.versions.pop()) else {
+            return Outcome::Remove;
+        };
+        dropped.push(mem::replace(&mut self.newest, replaced));
+        Outcome::Keep
+    }
+
+    pub(super) fn count(&self) -> usize {
+        1 + self.past.as_ref().map_or(0, |past| past.versions.len())
+    }
+
+    #[inline]
+    pub(super) fn has_ticket(&self, ticket: Ticket) -> bool {
+        self.past.as_ref().is_some_and(|past| past.ticket == ticket)
+    }
+
+    /// Whether the next push would have to grow a long list.
+    #[inline]
+    pub(super) fn is_crowded(&self) -> bool {
+        let is_full = |versions: &SmallVec<_>| versions.len() == versions.capacity();
+        let past = self.past.as_ref();
+        past.is_some_and(|past| past.versions.len() >= CROWDED_VERSIONS && is_full(&past.versions))
+    }
+
+    /// Prunes, and leaves room for enough pushes to pay for the next pruning.
+    pub(super) fn make_room(&mut self, view: &View, dropped: &mut Vec<Version<S>>) {
+        if let Some(past) = &mut self.past {
+            past.prune(self.newest.ct, view, dropped, &mut |_| ());
+            past.versions.reserve(past.versions.len() / 2);
+        }
+    }
+
+    /// Makes the visit that was owed for `reason` at `at`, and reports any that are owed next.
+    pub(super) fn visit(
+        &mut self,
+        (reason, at): (Reason, Timestamp),
+        view: &View,
+        dropped: &mut Vec<Version<S>>,
+        follow_up: &mut dyn FnMut(Timestamp, Reason),
+    ) -> Outcome {
+        let newest_ct = self.newest.ct;
+        let Some(past) = &mut self.past else { return Outcome::Keep };
+        let kept_for = &mut |reader| follow_up(reader, Reason::Read);
+        match reason {
+            Reason::Written => {
+                past.parked = past.prune(newest_ct, view, dropped, kept_for);
+                past.queued = newest_ct >= view.horizon();
+                if past.queued {
+                    follow_up(newest_ct, Reason::Written);
+                }
+            }
+            Reason::Read => past.unpark(at, newest_ct, view, dropped, kept_for),
+            Reason::Contested => past.contested = false,
+        }
+        self.settle(view, follow_up)
+    }
+
+    /// Gives up the past once it is empty, and a deleted key once nobody can conflict with that.
+    fn settle(&mut self, view: &View, follow_up: &mut dyn FnMut(Timestamp, Reason)) -> Outcome {
+        let newest_ct = self.newest.ct;
+        let Some(past) = &mut self.past else { return Outcome::Keep };
+        if past.queued || !past.versions.is_empty() {
+            past.shrink_if_sparse();
+        } else if self.newest.state.is_some() {
+            self.past = None;
+        } else if !past.contested {
+            let Some(writer) = view.writer_concurrent_with(newest_ct) else {
+                return Outcome::Remove;
+            };
+            past.contested = true;
+            follow_up(writer, Reason::Contested);
+        }
+        Outcome::Keep
+    }
+}
+
+impl<S> Past<S> {
+    #[inline]
+    fn of(past: &mut Option<Box<Self>>, ticket: Ticket) -> &mut Self {
+        past.get_or_insert_with(|| {
+            let versions = SmallVec::new();
+            Box::new(Self { ticket, versions, parked: 0, queued: false, contested: false })
+        })
+    }
+
+    #[inline]
+    fn queue(&mut self) -> Option<Ticket> {
+        (!mem::replace(&mut self.queued, true)).then_some(self.ticket)
+    }
+
+    fn read_at(&self, st: Timestamp) -> Option<usize> {
+        self.versions.partition_point(|version| version.ct < st).checked_sub(1)
+    }
+
+    fn replaced_at(&self, index: usize, newest_ct: Timestamp) -> Timestamp {
+        self.versions.get(index + 1).map_or(newest_ct, |next| next.ct)
+    }
+
+    /// Of the unparked versions that were replaced below the horizon, drops those that nobody reads,
+    /// and gives `kept_for` a reader of each other. Returns where those versions now end.
+    fn prune(
+        &mut self,
+        newest_ct: Timestamp,
+        view: &View,
+        dropped: &mut Vec<Version<S>>,
+        kept_for: &mut dyn FnMut(Timestamp),
+    ) -> usize {
+        let (mut kept, mut examined) = (self.parked, self.parked);
+        // Usually no snapshot is among them, and all but the last can be passed over at once.
+        let unparked = &self.versions[self.parked..];
+        let last =
+            unparked.partition_point(|version| version.ct < view.horizon()).saturating_sub(1);
+        if last > 0 && view.reader_between(unparked[0].ct, unparked[last].ct).is_none() {
+            examined += last;
+        }
+        while let Some(version) = self.versions.get(examined) {
+            let until = self.replaced_at(examined, newest_ct);
+            if until >= view.horizon() {
+                break;
+            }
+            // A deletion with nothing before it reads the same as no version at all.
+            let matters = kept > 0 || version.state.is_some();
+            if let Some(reader) = view.reader_between(version.ct, until).filter(|_| matters) {
+                kept_for(reader);
+                self.versions.swap(kept, examined);
+                kept += 1;
+            }
+            examined += 1;
+        }
+        let removed = self.versions.drain(kept..examined);
+        if mem::needs_drop::<S>() {
+            removed.for_each(|version| dropped.push(version));
+        }
+        kept
+    }
+
+    /// Drops the parked version that the snapshot at `ended` read, or parks it for another reader.
+    fn unpark(
+        &mut self,
+        ended: Timestamp,
+        newest_ct: Timestamp,
+        view: &View,
+        dropped: &mut Vec<Version<S>>,
+        kept_for: &mut dyn FnMut(Timestamp),
+    ) {
+        let Some(index) = self.read_at(ended).filter(|index| *index < self.parked) else { return };
+        match view.reader_between(self.versions[index].ct, self.replaced_at(index, newest_ct)) {
+            Some(reader) => kept_for(reader),
+            None => {
+                self.parked -= 1;
+                dropped.push(self.versions.remove(index));
+            }
+        }
+    }
+
+    fn shrink_if_sparse(&mut self) {
+        // A queued key is being written, and will soon use a modest list again.
+        let slack = if self.queued { 64 * CROWDED_VERSIONS } else { 1 };
+        if self.versions.capacity() > 4 * self.versions.len() + slack {
+            self.versions.shrink_to_fit();
+        }
+    }
+}

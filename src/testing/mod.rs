@@ -1,0 +1,7 @@
+//! The test rigs that need private access. None of this is in a user's build.
+
+#[cfg(test)]
+mod crash;
+pub mod fuzzing;
+#[cfg(test)]
+mod simulated_disk;
