@@ -60,11 +60,11 @@ pub struct Options {
     #[arg(value_parser = value_parser!(u16).range(1..=i64::from(MAX_THREADS)))]
     pub threads: Vec<u16>,
     /// Length of each timed run
-    #[arg(short = 's', long = "seconds", global = true, default_value = "0.25", value_parser = seconds)]
+    #[arg(short = 's', long = "seconds", global = true, default_value = "1", value_parser = seconds)]
     #[arg(value_name = "SECONDS")]
     pub duration: Duration,
     /// Runs behind each median
-    #[arg(short, long, global = true, default_value_t = 3)]
+    #[arg(short, long, global = true, default_value_t = 5)]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
     /// In memory, growth and recovery: divide the data sizes by this, for a quick trial

@@ -6,20 +6,22 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
 
-use super::timing::process_cpu_time;
+use super::timing::{Run, process_cpu_time};
 use super::worker::Worker;
-use super::{Workload, run_together, settle};
+use super::{Latencies, Workload, run_together, settle};
 use crate::data::{Data, KEYS, key, scatter};
 use crate::engines::{Aborts, Config, Engine, Setup, WithEngine};
 
 /// One timed run.
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Sample {
     pub commits: u64,
     pub aborts: Aborts,
     pub seconds: f64,
     /// Processor time that background threads used after the run, which `seconds` leaves out.
     pub deferred_seconds: f64,
+    #[serde(rename = "microseconds")]
+    pub latencies: Latencies,
 }
 
 /// Erases the engine's type outside the timed loop.
@@ -73,7 +75,7 @@ fn time<E: Engine>(
     workload: Workload,
     workers: &mut [Worker],
     duration: Duration,
-) -> Result<(u64, Duration)> {
+) -> Result<Run> {
     use Workload::*;
     let updates = |percent| {
         move |w: &mut Worker| match w.chance(percent) {
@@ -110,7 +112,8 @@ impl<E: Engine> Contender for Loaded<E> {
         self.runs += 1;
         let workers = &mut self.workers[..threads];
         workers.iter_mut().for_each(|worker| worker.start_run(self.runs));
-        let (commits, elapsed) = time(&self.engine, self.workload, workers, duration)?;
+        let Run { steps: commits, elapsed, latencies } =
+            time(&self.engine, self.workload, workers, duration)?;
         let stopped = process_cpu_time();
         self.engine.finish_writing()?;
         settle();
@@ -121,6 +124,7 @@ impl<E: Engine> Contender for Loaded<E> {
             aborts: workers.iter().map(|worker| worker.aborts).sum(),
             seconds: elapsed.as_secs_f64(),
             deferred_seconds: deferred.as_secs_f64(),
+            latencies,
         })
     }
 

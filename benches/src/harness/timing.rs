@@ -8,21 +8,38 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use rustix::time::{ClockId, clock_gettime};
 
+use super::latency::{Latencies, Sampler};
+
+/// What threads did together.
+#[derive(Debug)]
+pub struct Run {
+    pub steps: u64,
+    /// From the first step's start to the last one's end.
+    pub elapsed: Duration,
+    pub latencies: Latencies,
+}
+
+impl Run {
+    pub fn nanos_a_step(&self) -> f64 {
+        self.elapsed.as_nanos() as f64 / self.steps as f64
+    }
+}
+
 /// On cache lines of its own, since every thread loads it before every transaction.
 #[derive(Default)]
 #[repr(align(128))]
 struct Flag(AtomicBool);
 
-/// Repeats `step` on one thread for each state, for about `duration`. Returns the number of
-/// steps and the time from the first one's start to the last one's end.
+/// Repeats `step` on one thread for each state, for about `duration`.
 pub fn run_together<S: Send>(
     states: &mut [S],
     duration: Duration,
     step: impl Fn(&mut S) -> Result<()> + Sync,
-) -> Result<(u64, Duration)> {
+) -> Result<Run> {
     let (go, stop) = (Flag::default(), Flag::default());
     let spawned = Barrier::new(states.len() + 1);
     let work = |state: &mut S| {
+        let mut sampler = Sampler::default();
         spawned.wait();
         // A barrier wakes its threads one by one; this leaves them all runnable at the start.
         while !go.0.load(Relaxed) {
@@ -32,10 +49,10 @@ pub fn run_together<S: Send>(
         let mut steps = 0;
         // At least one, so that a thread scheduled late still leaves a rate to divide by.
         while steps == 0 || !stop.0.load(Relaxed) {
-            step(state)?;
+            sampler.run(|| step(state))?;
             steps += 1;
         }
-        Ok((steps, start, Instant::now()))
+        Ok((steps, start, Instant::now(), sampler.latencies))
     };
     let spans = thread::scope(|scope| {
         let threads: Vec<_> = states.iter_mut().map(|state| scope.spawn(|| work(state))).collect();
@@ -51,7 +68,11 @@ pub fn run_together<S: Send>(
     })?;
     let start = spans.iter().map(|span| span.1).min().context("no threads")?;
     let end = spans.iter().map(|span| span.2).max().context("no threads")?;
-    Ok((spans.iter().map(|span| span.0).sum(), end - start))
+    Ok(Run {
+        steps: spans.iter().map(|span| span.0).sum(),
+        elapsed: end - start,
+        latencies: spans.iter().map(|span| &span.3).collect(),
+    })
 }
 
 pub fn process_cpu_time() -> Duration {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::harness::{Latencies, PERCENTILES};
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Figure {
     pub median: f64,
@@ -17,6 +19,11 @@ impl Figure {
         let last = sorted.len() - 1;
         let median = sorted[last / 2].midpoint(sorted[last.div_ceil(2)]);
         Self { median, min: sorted[0], max: sorted[last] }
+    }
+
+    /// Divides round by round, so that what slowed both sides of a round cancels.
+    pub fn of_ratios(dividends: &[f64], divisors: &[f64]) -> Self {
+        Self::of(dividends.iter().zip(divisors).map(|(dividend, divisor)| dividend / divisor))
     }
 }
 
@@ -41,6 +48,14 @@ pub fn rounded(number: f64) -> String {
     }
 }
 
+/// Names the cells that [`percentiles`] makes.
+pub const PERCENTILES_HEADING: &str = "p50 / p99 / p99.9, µs";
+
+/// A dash stands for a percentile that has too few samples.
+pub fn percentiles(latencies: &Latencies) -> String {
+    PERCENTILES.map(|(_, at)| latencies.micros_at(at).map_or("–".to_owned(), rounded)).join(" / ")
+}
+
 /// With commas between the thousands.
 pub fn grouped(number: u64) -> String {
     match number {
@@ -58,5 +73,10 @@ mod tests {
         assert_eq!(Figure::of([1100.0, 900.0, 1000.0]).to_string(), "1,000 ±10%");
         assert_eq!(Figure::of([4.0, 1.0, 2.0, 3.0]).median, 2.5);
         assert_eq!(Figure::of([7.0]).to_string(), "7.00");
+    }
+
+    #[test]
+    fn a_ratio_pairs_the_rounds() {
+        assert_eq!(Figure::of_ratios(&[2.0, 3.0, 20.0], &[1.0, 6.0, 10.0]).median, 2.0);
     }
 }

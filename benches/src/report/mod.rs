@@ -13,10 +13,11 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 
-pub use self::figures::{Figure, grouped, rounded};
+pub use self::figures::{Figure, PERCENTILES_HEADING, grouped, percentiles, rounded};
 pub use self::table::Table;
 pub use self::target::{Goal, Target};
 use crate::cli::Options;
+use crate::harness::Latencies;
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -48,6 +49,12 @@ impl Report {
     pub fn figure(&mut self, name: &str, unit: &str, samples: Vec<f64>) -> Figure {
         self.measurements.push(json!({ "name": name, "unit": unit, "samples": samples }));
         Figure::of(samples)
+    }
+
+    /// Records latencies under a name, and returns their percentiles as a table's cell.
+    pub fn percentiles(&mut self, name: &str, latencies: &Latencies) -> String {
+        self.measurements.push(json!({ "name": name, "microseconds": latencies }));
+        percentiles(latencies)
     }
 }
 
@@ -107,8 +114,8 @@ impl Output {
         let Conditions { arguments, processor, cores, rounds, seconds } = &self.conditions;
         format!(
             "# {title}\n\n`anabranch-benches{arguments}` on {cores} cores of {processor}. \
-             Figures are medians of {rounds} rounds, ± half their range; \
-             a timed run lasts {seconds} s.\n\n{body}"
+             Figures are medians of {rounds} rounds, ± half their range, and ratios pair \
+             the rounds; a timed run lasts {seconds} s.\n\n{body}"
         )
     }
 

@@ -10,7 +10,7 @@ use crate::cli::Options;
 use crate::engines::{Class, Product, Setup};
 use crate::harness::{self, Sample, Workload};
 use crate::report::plot::{self, Panel};
-use crate::report::{Figure, Report, Table, rounded};
+use crate::report::{Figure, PERCENTILES_HEADING, Report, Table, percentiles, rounded};
 
 const WARM_UP: Duration = Duration::from_millis(30);
 
@@ -36,7 +36,17 @@ impl Row {
     }
 
     fn scaled_rate(&self, column: usize, scale: f64) -> Figure {
-        Figure::of(self.samples[column].iter().map(|run| scale * run.commits as f64 / run.seconds))
+        Figure::of(self.rates(column).into_iter().map(|rate| scale * rate))
+    }
+
+    /// Transactions a second in each round.
+    pub fn rates(&self, column: usize) -> Vec<f64> {
+        self.samples[column].iter().map(|run| run.commits as f64 / run.seconds).collect()
+    }
+
+    /// How many times as fast as `other` this engine is.
+    pub fn speedup(&self, other: &Self, column: usize) -> f64 {
+        Figure::of_ratios(&self.rates(column), &other.rates(column)).median
     }
 
     /// The rate at the engine's best thread count.
@@ -118,9 +128,9 @@ impl Sweep {
     /// The fastest rival of `ours` in `column`, and how many times as fast `ours` is.
     pub fn lead(&self, ours: &Row, column: usize) -> Option<(Setup, f64)> {
         let rivals = self.rows.iter().filter(|row| row.setup.rivals(ours.setup));
-        let rates = rivals.map(|row| (row.setup, row.rate(column).median));
-        let (rival, rate) = rates.max_by(|a, b| a.1.total_cmp(&b.1))?;
-        Some((rival, ours.rate(column).median / rate))
+        let rival =
+            rivals.max_by(|a, b| a.rate(column).median.total_cmp(&b.rate(column).median))?;
+        Some((rival.setup, ours.speedup(rival, column)))
     }
 
     pub fn add_to(&self, report: &mut Report) -> Result<()> {
@@ -133,6 +143,11 @@ impl Sweep {
              time after the runs, relative to their length; the rates leave it out."
         );
         report.section(&name, &method, &self.table());
+        let method = format!(
+            "By thread count, from a random sample of all rounds' transactions: \
+             {PERCENTILES_HEADING}. Each includes its retries and one reading of the clock."
+        );
+        report.section(&format!("{name}: latency"), &method, &self.latency_table());
         if self.threads.len() > 1 {
             let title = format!("{name}: {description}");
             let subtitle = format!("{unit} a second, logarithmic; whiskers span the rounds");
@@ -161,6 +176,17 @@ impl Sweep {
                 format!("**{}×** {}", rounded(*ratio), rival.product.label())
             }));
             table.row(format!("{} ÷ best peer", ours.setup.name), cells);
+        }
+        table
+    }
+
+    fn latency_table(&self) -> Table {
+        let counts = self.threads.iter().map(u16::to_string);
+        let mut table = Table::new(std::iter::once("Engine".to_owned()).chain(counts));
+        let cell =
+            |runs: &Vec<Sample>| percentiles(&runs.iter().map(|run| &run.latencies).collect());
+        for row in &self.rows {
+            table.row(row.setup.name, row.samples.iter().map(cell));
         }
         table
     }

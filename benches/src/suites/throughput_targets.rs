@@ -4,7 +4,7 @@ use super::sweep::Sweep;
 use crate::engines::Setup;
 use crate::harness::Workload;
 use crate::report::Goal::{AtLeast, AtMost};
-use crate::report::Target;
+use crate::report::{Figure, Target};
 
 const THREADS: [u16; 3] = [1, 2, 8];
 
@@ -36,10 +36,6 @@ pub fn of(sweep: &Sweep) -> Vec<Target> {
     targets.into_iter().flatten().collect()
 }
 
-fn rate(sweep: &Sweep, setup: Setup, threads: u16) -> Option<f64> {
-    Some(sweep.row(setup)?.rate(sweep.column(threads)?).median)
-}
-
 fn ratio(sweep: &Sweep, ours: Setup, what: &str, goal: f64, measured: f64) -> Target {
     let measure = format!("`{}`, {}, {what}", sweep.workload.name(), ours.name);
     Target::new(measure, AtLeast(goal), measured, "×")
@@ -55,12 +51,15 @@ fn over_best_peer(sweep: &Sweep, ours: Setup, threads: u16, goal: f64) -> Option
 }
 
 fn over_dashmap(sweep: &Sweep, threads: u16) -> Option<Target> {
-    let share = rate(sweep, Setup::MEMORY, threads)? / rate(sweep, Setup::DASHMAP, threads)?;
+    let share =
+        sweep.row(Setup::MEMORY)?.speedup(sweep.row(Setup::DASHMAP)?, sweep.column(threads)?);
     Some(ratio(sweep, Setup::MEMORY, &versus(threads, Setup::DASHMAP), 0.5, share))
 }
 
 fn scaling(sweep: &Sweep, ours: Setup, [many, few]: [u16; 2], goal: f64) -> Option<Target> {
-    let measured = rate(sweep, ours, many)? / rate(sweep, ours, few)?;
+    let row = sweep.row(ours)?;
+    let measured =
+        Figure::of_ratios(&row.rates(sweep.column(many)?), &row.rates(sweep.column(few)?)).median;
     Some(ratio(sweep, ours, &format!("{many} threads ÷ {few}"), goal, measured))
 }
 

@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::cli::Options;
-use crate::harness::{run_together, settle};
-use crate::report::{Report, Table};
+use crate::harness::{Run, run_together, settle};
+use crate::report::{PERCENTILES_HEADING, Report, Table};
 
 const KEYS: u64 = 10_000;
 
@@ -41,7 +41,7 @@ fn order(id: u64) -> Order {
     Order { id, customer, quantity: 3, price: 19.99, note: None, tags }
 }
 
-type Round = Box<dyn FnMut(Duration) -> Result<f64>>;
+type Round = Box<dyn FnMut(Duration) -> Result<Run>>;
 
 pub fn run(options: &Options) -> Result<Report> {
     let dir = options.scratch()?;
@@ -58,10 +58,12 @@ pub fn run(options: &Options) -> Result<Report> {
     })?;
 
     let mut report = Report::new("values");
-    let mut table = Table::new(["Value", "Nanoseconds a commit"]);
+    let mut table = Table::new(["Value", "Nanoseconds a commit", PERCENTILES_HEADING]);
     for (place, (name, _)) in kinds.iter().enumerate() {
-        let samples = rounds.iter().map(|round| round[place]).collect();
-        table.row(*name, [report.figure(name, "nanoseconds", samples).to_string()]);
+        let samples = rounds.iter().map(|round| round[place].nanos_a_step()).collect();
+        let mean = report.figure(name, "nanoseconds", samples).to_string();
+        let latencies = rounds.iter().map(|round| &round[place].latencies).collect();
+        table.row(*name, [mean, report.percentiles(name, &latencies)]);
     }
     let method = "One thread builds a value and puts it at one of 10,000 keys, with `Periodic`.";
     report.section("Encoding and checking", method, &table);
@@ -77,7 +79,7 @@ fn kind<T: Payload + PartialEq>(
     let round = move |duration| {
         settle();
         let mut written = [0];
-        let (commits, elapsed) = run_together(&mut written, duration, |last: &mut u64| {
+        let run = run_together(&mut written, duration, |last: &mut u64| {
             *last += 1;
             Ok(db.transact(Isolation::Causal, |tx| tx.put(&table, &(*last % KEYS), value(*last)))?)
         })?;
@@ -86,7 +88,7 @@ fn kind<T: Payload + PartialEq>(
             db.snapshot().get(&table, &(last % KEYS))? == Some(value(last)),
             "a write was lost"
         );
-        Ok(elapsed.as_nanos() as f64 / commits as f64)
+        Ok(run)
     };
     Ok((name, Box::new(round)))
 }

@@ -65,11 +65,11 @@ fn measure(options: &Options, case: &Case, sizes: [u64; 3]) -> Result<[Vec<f64>;
         for (step, samples) in steps.iter_mut().zip(&mut samples) {
             settle();
             let mut state = [(step, 0)];
-            let (_, elapsed) = run_together(&mut state, options.duration, |(step, operations)| {
+            let run = run_together(&mut state, options.duration, |(step, operations)| {
                 *operations += step()?;
                 Ok(())
             })?;
-            samples.push(elapsed.as_secs_f64() * 1e9 / state[0].1 as f64);
+            samples.push(run.elapsed.as_secs_f64() * 1e9 / state[0].1 as f64);
         }
     }
     Ok(samples)
