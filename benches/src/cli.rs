@@ -27,8 +27,8 @@ pub enum Command {
     Compare,
     /// The YCSB core workloads, A to F
     Ycsb,
-    /// Ordered scans
-    Scan,
+    /// Loading, reading, scanning and emptying an ordered table, with synced commits
+    Ordered,
     /// Durable commits from 1,000 async tasks on two threads
     Async,
     /// `Periodic` commits of several kinds of struct
@@ -48,14 +48,14 @@ pub enum Command {
 
 #[derive(Debug, Args)]
 pub struct Options {
-    /// In compare, ycsb and scan: only engines whose names start with one of these, such as
-    /// anabranch, anabranch-memory or lmdb
+    /// In compare, ycsb and ordered: only engines whose names start with one of these, such as
+    /// anabranch, anabranch-memory or lmdb [default: all; anabranch-sync,lmdb in ordered]
     #[arg(short, long, global = true, value_delimiter = ',', value_parser = engine_prefix)]
     engines: Vec<String>,
-    /// In compare, ycsb and scan: these workloads instead of the usual ones
+    /// In compare and ycsb: these workloads instead of the usual ones
     #[arg(short, long, global = true, value_delimiter = ',')]
     pub workloads: Vec<Workload>,
-    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,8 in ycsb; 1 in scan]
+    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,8 in ycsb]
     #[arg(short, long, global = true, value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u16).range(1..=i64::from(MAX_THREADS)))]
     pub threads: Vec<u16>,
@@ -67,6 +67,10 @@ pub struct Options {
     #[arg(short, long, global = true, default_value_t = 5)]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub rounds: u32,
+    /// In ordered: entries of the bulk load
+    #[arg(short, long, global = true, default_value_t = 1_000_000)]
+    #[arg(value_parser = value_parser!(u64).range(1..=20_000_000))]
+    pub keys: u64,
     /// In memory, growth and recovery: divide the data sizes by this, for a quick trial
     #[arg(long, global = true, default_value_t = 1)]
     #[arg(value_parser = value_parser!(u64).range(1..=1000))]
@@ -82,6 +86,11 @@ pub struct Options {
 impl Options {
     pub fn selects(&self, setup: Setup) -> bool {
         self.engines.is_empty() || self.engines.iter().any(|prefix| setup.name.starts_with(prefix))
+    }
+
+    /// As [`Self::selects`], for a suite that runs only the `usual` engines unless told otherwise.
+    pub fn selects_or(&self, setup: Setup, usual: &[Setup]) -> bool {
+        if self.engines.is_empty() { usual.contains(&setup) } else { self.selects(setup) }
     }
 
     /// An empty folder for one database.

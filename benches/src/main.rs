@@ -17,7 +17,7 @@ use clap::Parser;
 use crate::cli::{Cli, Command, Options};
 use crate::report::{Output, Report};
 use crate::suites::probe::Probe;
-use crate::suites::{growth, memory, recovery, tasks, throughput, values};
+use crate::suites::{growth, memory, ordered, recovery, tasks, throughput, values};
 
 type Suite = fn(&Options) -> Result<Report>;
 
@@ -25,7 +25,7 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
     let suites: &[Suite] = match command.unwrap_or(Command::Compare) {
         Command::Compare => &[throughput::compare],
         Command::Ycsb => &[throughput::ycsb],
-        Command::Scan => &[throughput::scan],
+        Command::Ordered => &[ordered::run],
         Command::Async => &[tasks::run],
         Command::Values => &[values::run],
         Command::Memory => &[memory::run],
@@ -34,7 +34,7 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
         Command::All => &[
             throughput::compare,
             throughput::ycsb,
-            throughput::scan,
+            ordered::run,
             tasks::run,
             values::run,
             memory::run,

@@ -5,9 +5,11 @@ use anyhow::Result;
 use fjall::config::HashRatioPolicy;
 use fjall::{
     KeyspaceCreateOptions, PersistMode, Readable, SingleWriterTxDatabase, SingleWriterTxKeyspace,
+    Snapshot,
 };
 
 use super::bytes::ByteStore;
+use super::ordered::{self, OrderedStore};
 use super::{Aborts, Class, Config, present};
 use crate::data::{Key, Value};
 
@@ -82,5 +84,67 @@ impl ByteStore for Fjall {
     /// A cached table with a hash index answers faster than the memtable's skip list.
     fn optimise(&self) -> Result<()> {
         Ok(self.table.inner().rotate_memtable_and_wait()?)
+    }
+}
+
+impl OrderedStore for Fjall {
+    type Reader<'a> = Snapshot;
+
+    fn open_ordered(config: Config<'_>) -> Result<Self> {
+        Self::create(config)
+    }
+
+    fn insert(&self, entries: impl Iterator<Item = (ordered::Key, ordered::Value)>) -> Result<()> {
+        let mut tx = self.db.write_tx().durability(self.persist);
+        for (key, value) in entries {
+            tx.insert(&self.table, &key[..], &value[..]);
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn remove(&self, keys: impl Iterator<Item = ordered::Key>) -> Result<()> {
+        let mut tx = self.db.write_tx().durability(self.persist);
+        for key in keys {
+            tx.remove(&self.table, &key[..]);
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn pop_first(&self, count: u64, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        let mut tx = self.db.write_tx().durability(self.persist);
+        for _ in 0..count {
+            let (key, value) = present(tx.first_key_value(&self.table))?.into_inner()?;
+            visit(&key, &value);
+            tx.remove(&self.table, key);
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn reader(&self) -> Result<Self::Reader<'_>> {
+        Ok(self.db.read_tx())
+    }
+
+    fn lookup(
+        &self,
+        reader: &Self::Reader<'_>,
+        key: &ordered::Key,
+        visit: impl FnOnce(&[u8]),
+    ) -> Result<()> {
+        visit(&present(reader.get(&self.table, key)?)?);
+        Ok(())
+    }
+
+    fn scan_lending(
+        &self,
+        reader: &Self::Reader<'_>,
+        from: &ordered::Key,
+        limit: usize,
+        mut visit: impl FnMut(&[u8], &[u8]),
+    ) -> Result<()> {
+        for entry in reader.range(&self.table, *from..).take(limit) {
+            let (key, value) = entry.into_inner()?;
+            visit(&key, &value);
+        }
+        Ok(())
     }
 }

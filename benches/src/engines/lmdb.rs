@@ -4,9 +4,10 @@ use std::ops::Bound;
 
 use anyhow::Result;
 use heed::types::Bytes;
-use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions};
+use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions, RoTxn, WithTls};
 
 use super::bytes::ByteStore;
+use super::ordered::{self, OrderedStore};
 use super::{Aborts, Class, Config, present};
 use crate::data::Key;
 
@@ -66,6 +67,70 @@ impl ByteStore for Lmdb {
         let tx = self.env.read_txn()?;
         let bounds = (Bound::Included(&from[..]), Bound::Unbounded);
         for entry in self.table.range(&tx, &bounds)?.take(limit) {
+            let (key, value) = entry?;
+            visit(key, value);
+        }
+        Ok(())
+    }
+}
+
+impl OrderedStore for Lmdb {
+    type Reader<'a> = RoTxn<'a, WithTls>;
+
+    fn open_ordered(config: Config<'_>) -> Result<Self> {
+        Self::create(config)
+    }
+
+    fn insert(&self, entries: impl Iterator<Item = (ordered::Key, ordered::Value)>) -> Result<()> {
+        let mut tx = self.env.write_txn()?;
+        for (key, value) in entries {
+            self.table.put(&mut tx, &key, &value)?;
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn remove(&self, keys: impl Iterator<Item = ordered::Key>) -> Result<()> {
+        let mut tx = self.env.write_txn()?;
+        for key in keys {
+            self.table.delete(&mut tx, &key)?;
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn pop_first(&self, count: u64, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
+        let mut tx = self.env.write_txn()?;
+        for _ in 0..count {
+            let (key, value) = present(self.table.first(&tx)?)?;
+            visit(key, value);
+            let key = ordered::Key::try_from(key)?;
+            self.table.delete(&mut tx, &key)?;
+        }
+        Ok(tx.commit()?)
+    }
+
+    fn reader(&self) -> Result<Self::Reader<'_>> {
+        Ok(self.env.read_txn()?)
+    }
+
+    fn lookup(
+        &self,
+        reader: &Self::Reader<'_>,
+        key: &ordered::Key,
+        visit: impl FnOnce(&[u8]),
+    ) -> Result<()> {
+        visit(present(self.table.get(reader, key)?)?);
+        Ok(())
+    }
+
+    fn scan_lending(
+        &self,
+        reader: &Self::Reader<'_>,
+        from: &ordered::Key,
+        limit: usize,
+        mut visit: impl FnMut(&[u8], &[u8]),
+    ) -> Result<()> {
+        let bounds = (Bound::Included(&from[..]), Bound::Unbounded);
+        for entry in self.table.range(reader, &bounds)?.take(limit) {
             let (key, value) = entry?;
             visit(key, value);
         }

@@ -5,10 +5,11 @@
 
 pub mod anabranch;
 mod bytes;
-mod fjall;
-mod lmdb;
+pub mod fjall;
+pub mod lmdb;
 pub mod maps;
-mod redb;
+pub mod ordered;
+pub mod redb;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
 mod setup;

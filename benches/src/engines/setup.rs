@@ -88,6 +88,8 @@ impl Setup {
     pub const SYNC: Self = Self::new("anabranch-sync", Product::Anabranch, Class::Synced);
     pub const SURREALMX: Self = Self::new("surrealmx-memory", Product::Surrealmx, Class::Memory);
     pub const SURREALMX_LOG: Self = Self::new("surrealmx-log", Product::Surrealmx, Class::Unsynced);
+    pub const LMDB_NO_SYNC: Self = Self::new("lmdb-no-sync", Product::Lmdb, Class::Unsynced);
+    pub const LMDB_SYNC: Self = Self::new("lmdb-sync", Product::Lmdb, Class::Synced);
     pub const MUTEX: Self = Self::new("mutex-hashmap", Product::Mutex, Class::Memory);
     pub const DASHMAP: Self = Self::new("dashmap", Product::Dashmap, Class::Memory);
 
@@ -103,14 +105,14 @@ impl Setup {
         Self::PERIODIC.alternative("anabranch-journal-periodic"),
         Self::SURREALMX_LOG,
         Self::SURREALMX_LOG.alternative("surrealmx-async-log"),
-        Self::new("lmdb-no-sync", Product::Lmdb, Class::Unsynced),
+        Self::LMDB_NO_SYNC,
         Self::new("fjall-log", Product::Fjall, Class::Unsynced),
         #[cfg(feature = "rocksdb")]
         Self::new("rocksdb-log", Product::Rocksdb, Class::Unsynced),
         Self::SYNC,
         Self::SYNC.alternative("anabranch-journal-sync"),
         Self::new("surrealmx-sync", Product::Surrealmx, Class::Synced),
-        Self::new("lmdb-sync", Product::Lmdb, Class::Synced),
+        Self::LMDB_SYNC,
         Self::new("fjall-sync", Product::Fjall, Class::Synced),
         Self::new("redb-sync", Product::Redb, Class::Synced),
         #[cfg(feature = "rocksdb")]

@@ -100,9 +100,6 @@ fn time<E: Engine>(
         YcsbF => run_together(workers, duration, |w| {
             if w.chance(50) { w.modify(engine) } else { w.read(engine, Worker::zipf) }
         }),
-        ScanShort | ScanAll => {
-            run_together(workers, duration, |w| w.scan_exactly(engine, workload.unit().1))
-        }
     }
 }
 

@@ -7,6 +7,6 @@ mod worker;
 mod workload;
 
 pub use self::contender::{Sample, enter};
-pub use self::latency::{Latencies, PERCENTILES};
+pub use self::latency::{Latencies, PERCENTILES, Sampler};
 pub use self::timing::{Run, run_together, settle};
 pub use self::workload::Workload;

@@ -29,7 +29,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(number: u64) -> Self {
         // Not left to the first scan, which is timed.
-        LazyLock::force(&SORTED_KEYS);
+        LazyLock::force(&GREATEST_KEY);
         let mut rng = Rng::with_seed(scatter(number));
         let first_insert = (number + 1) << 40;
         Self {
@@ -145,25 +145,13 @@ impl Worker {
     pub fn scan_popular(&mut self, engine: &impl Engine) -> Result<()> {
         let limit = 1 + self.below(100) as usize;
         let (seen, last) = checked_scan(engine, &key(self.zipf()), limit)?;
-        ensure!(seen == limit || Some(&last) >= SORTED_KEYS.last(), "a scan stopped early");
-        Ok(())
-    }
-
-    /// Scans exactly `length` of the preloaded records, from a uniform start.
-    pub fn scan_exactly(&mut self, engine: &impl Engine, length: u64) -> Result<()> {
-        let first = self.below(KEYS - length + 1) as usize;
-        let length = length as usize;
-        let found = checked_scan(engine, &SORTED_KEYS[first], length)?;
-        ensure!(found == (length, SORTED_KEYS[first + length - 1]), "a scan missed entries");
+        ensure!(seen == limit || Some(last) >= *GREATEST_KEY, "a scan stopped early");
         Ok(())
     }
 }
 
-static SORTED_KEYS: LazyLock<Vec<Key>> = LazyLock::new(|| {
-    let mut keys: Vec<Key> = (0..KEYS).map(key).collect();
-    keys.sort_unstable();
-    keys
-});
+/// Of the preloaded records.
+static GREATEST_KEY: LazyLock<Option<Key>> = LazyLock::new(|| (0..KEYS).map(key).max());
 
 /// Scans from an existing key, checking order and values. Returns the count and the last key.
 fn checked_scan(engine: &impl Engine, from: &Key, limit: usize) -> Result<(usize, Key)> {

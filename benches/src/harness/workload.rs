@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use serde::Serialize;
 
-use crate::data::{Data, KEYS};
+use crate::data::Data;
 use crate::engines::{Class, Setup};
 
 /// The counters that are incremented, among all those preloaded.
@@ -25,8 +25,6 @@ pub enum Workload {
     YcsbD,
     YcsbE,
     YcsbF,
-    ScanShort,
-    ScanAll,
 }
 
 impl Workload {
@@ -49,21 +47,10 @@ impl Workload {
             Self::YcsbD => "95% reads of the thread's latest records, 5% inserts",
             Self::YcsbE => "95% scans of 1 to 100 records, 5% inserts",
             Self::YcsbF => "50% reads, 50% read-modify-writes, Zipf 0.99",
-            Self::ScanShort => "scan 100 entries in order from a random key",
-            Self::ScanAll => "scan all 100,000 entries in order",
         }
     }
 
-    /// What is counted, and how many of it one transaction makes.
-    pub fn unit(self) -> (&'static str, u64) {
-        match self {
-            Self::ScanShort => ("entries", 100),
-            Self::ScanAll => ("entries", KEYS),
-            _ => ("transactions", 1),
-        }
-    }
-
-    /// What is preloaded under each of the [`KEYS`] keys.
+    /// What is preloaded under each of the [`KEYS`](crate::data::KEYS) keys.
     pub fn data(self) -> Data {
         match self {
             Self::Transfer | Self::TransferSerializable => Data::Accounts,
@@ -77,7 +64,7 @@ impl Workload {
     }
 
     pub fn scans(self) -> bool {
-        matches!(self, Self::YcsbE | Self::ScanShort | Self::ScanAll)
+        self == Self::YcsbE
     }
 
     pub fn suits(self, setup: Setup) -> bool {

@@ -2,6 +2,7 @@
 
 pub mod growth;
 pub mod memory;
+pub mod ordered;
 pub mod probe;
 pub mod recovery;
 mod sweep;

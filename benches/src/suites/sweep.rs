@@ -59,8 +59,8 @@ impl Row {
     }
 
     /// The rate in thousands, with the share of attempts that aborted.
-    fn cell(&self, column: usize, units: u64) -> String {
-        let rate = self.scaled_rate(column, units as f64 / 1e3);
+    fn cell(&self, column: usize) -> String {
+        let rate = self.scaled_rate(column, 1e-3);
         let runs = &self.samples[column];
         let aborts: u64 = runs.iter().map(|run| run.aborts).sum();
         let attempts = aborts + runs.iter().map(|run| run.commits).sum::<u64>();
@@ -135,9 +135,8 @@ impl Sweep {
 
     pub fn add_to(&self, report: &mut Report) -> Result<()> {
         let (name, description) = (self.workload.name(), self.workload.description());
-        let unit = self.workload.unit().0;
         let method = format!(
-            "Each transaction: {description}. Thousands of {unit} a second by thread count, with \
+            "Each transaction: {description}. Thousands a second by thread count, with \
              the share of attempts that aborted in brackets. Ratios are to the fastest \
              transactional peer that is at least as durable. \"Deferred\" is background processor \
              time after the runs, relative to their length; the rates leave it out."
@@ -150,8 +149,8 @@ impl Sweep {
         report.section(&format!("{name}: latency"), &method, &self.latency_table());
         if self.threads.len() > 1 {
             let title = format!("{name}: {description}");
-            let subtitle = format!("{unit} a second, logarithmic; whiskers span the rounds");
-            let svg = plot::lines([&title, &subtitle], &self.threads, &self.panels())?;
+            let subtitle = "transactions a second, logarithmic; whiskers span the rounds";
+            let svg = plot::lines([&title, subtitle], &self.threads, &self.panels())?;
             report.plots.push((name, svg));
         }
         report.record(self)
@@ -164,7 +163,7 @@ impl Sweep {
         let mut table = Table::new(header.chain(["Deferred".to_owned()]));
         for row in &self.rows {
             let mut cells = vec![row.setup.class.label().to_owned()];
-            cells.extend(columns().map(|column| row.cell(column, self.workload.unit().1)));
+            cells.extend(columns().map(|column| row.cell(column)));
             cells.push(format!("{:.0}%", row.deferred_percent()));
             table.row(row.setup.name, cells);
         }
@@ -192,10 +191,8 @@ impl Sweep {
     }
 
     fn panels(&self) -> Vec<Panel<Vec<Figure>>> {
-        let units = self.workload.unit().1 as f64;
-        let line = |row: &Row| {
-            (row.setup, (0..self.threads.len()).map(|at| row.scaled_rate(at, units)).collect())
-        };
+        let line =
+            |row: &Row| (row.setup, (0..self.threads.len()).map(|at| row.rate(at)).collect());
         let panel = |class: Class| Panel {
             title: class.label().to_owned(),
             entries: self.rows.iter().filter(|row| row.setup.class == class).map(line).collect(),

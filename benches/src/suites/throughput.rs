@@ -31,10 +31,6 @@ pub fn ycsb(options: &Options) -> Result<Report> {
     Ok(sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8])?.0)
 }
 
-pub fn scan(options: &Options) -> Result<Report> {
-    Ok(sweep_all(options, "scan", &[ScanShort, ScanAll], &[1])?.0)
-}
-
 fn sweep_all(
     options: &Options,
     name: &'static str,

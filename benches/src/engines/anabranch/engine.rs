@@ -1,15 +1,18 @@
-//! anabranch, with its default settings apart from durability and the store.
+//! The tables and transactions of the small workloads.
 
 use std::ops::Range;
 use std::time::Duration;
 
-use anabranch::types::{Counter, Lww, Register};
-use anabranch::{Database, Durability, Isolation, OrderedTable, StoreKind, Table, Transaction};
 use anyhow::{Context, Result};
 use serde_bytes::ByteArray;
 
-use super::{Aborts, Class, Config, Engine, present};
+use super::lending;
+use super::library::types::{Counter, Lww, Register};
+use super::library::{
+    Database, Durability, Isolation, OrderedTable, StoreKind, Table, Transaction,
+};
 use crate::data::{self, Blob, Data, Key, Value};
+use crate::engines::{Aborts, Class, Config, Engine, present};
 
 const SYNC_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -23,6 +26,16 @@ pub fn stored_key(index: u64) -> StoredKey {
 #[inline]
 fn stored(key: &Key) -> StoredKey {
     (*key).into()
+}
+
+pub fn open_database(Config { setup, dir, .. }: Config<'_>) -> Result<Database> {
+    let store = if setup.alternative { StoreKind::Journal } else { StoreKind::Map };
+    let on_disk = |durability| Database::builder().store(store).durability(durability).open(dir);
+    Ok(match setup.class {
+        Class::Memory => Database::in_memory(),
+        Class::Unsynced => on_disk(Durability::Periodic(SYNC_INTERVAL))?,
+        Class::Synced => on_disk(Durability::Sync)?,
+    })
 }
 
 pub struct Anabranch {
@@ -54,15 +67,9 @@ impl Anabranch {
 }
 
 impl Engine for Anabranch {
-    fn open(Config { setup, dir, ordered, serializable }: Config<'_>) -> Result<Self> {
-        let store = if setup.alternative { StoreKind::Journal } else { StoreKind::Map };
-        let on_disk =
-            |durability| Database::builder().store(store).durability(durability).open(dir);
-        let db = match setup.class {
-            Class::Memory => Database::in_memory(),
-            Class::Unsynced => on_disk(Durability::Periodic(SYNC_INTERVAL))?,
-            Class::Synced => on_disk(Durability::Sync)?,
-        };
+    fn open(config: Config<'_>) -> Result<Self> {
+        let Config { ordered, serializable, .. } = config;
+        let db = open_database(config)?;
         Ok(Self {
             values: db.table("values")?,
             counters: db.table("counters")?,
@@ -140,10 +147,7 @@ impl Engine for Anabranch {
 
     fn scan(&self, from: &Key, limit: usize, mut visit: impl FnMut(&[u8], &[u8])) -> Result<()> {
         let table = self.ordered.as_ref().context("the table was not opened in order")?;
-        for entry in self.db.snapshot().range(table, stored(from)..)?.take(limit) {
-            let (key, value) = entry?;
-            visit(&*key, &value.0);
-        }
-        Ok(())
+        let visit = |key: &StoredKey, value: &Blob| visit(&**key, &value.0);
+        lending::scan(&self.db.snapshot(), table, stored(from), limit, visit)
     }
 }
