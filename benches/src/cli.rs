@@ -29,6 +29,10 @@ pub enum Command {
     Ycsb,
     /// Loading, reading, scanning and emptying an ordered table, with synced commits
     Ordered,
+    /// Latency of two threads that increment one key, beside a mutex
+    Tail,
+    /// A commit of three keys in three tables, beside three in one
+    Tables,
     /// Durable commits from 1,000 async tasks on two threads
     Async,
     /// `Periodic` commits of several kinds of struct

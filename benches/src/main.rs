@@ -17,7 +17,7 @@ use clap::Parser;
 use crate::cli::{Cli, Command, Options};
 use crate::report::{Output, Report};
 use crate::suites::probe::Probe;
-use crate::suites::{growth, memory, ordered, recovery, tasks, throughput, values};
+use crate::suites::{growth, memory, ordered, recovery, tables, tail, tasks, throughput, values};
 
 type Suite = fn(&Options) -> Result<Report>;
 
@@ -26,6 +26,8 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
         Command::Compare => &[throughput::compare],
         Command::Ycsb => &[throughput::ycsb],
         Command::Ordered => &[ordered::run],
+        Command::Tail => &[tail::run],
+        Command::Tables => &[tables::run],
         Command::Async => &[tasks::run],
         Command::Values => &[values::run],
         Command::Memory => &[memory::run],
@@ -35,6 +37,8 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
             throughput::compare,
             throughput::ycsb,
             ordered::run,
+            tail::run,
+            tables::run,
             tasks::run,
             values::run,
             memory::run,

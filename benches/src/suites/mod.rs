@@ -6,6 +6,8 @@ pub mod ordered;
 pub mod probe;
 pub mod recovery;
 mod sweep;
+pub mod tables;
+pub mod tail;
 pub mod tasks;
 pub mod throughput;
 mod throughput_targets;
