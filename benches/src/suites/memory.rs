@@ -9,6 +9,22 @@ use crate::engines::Setup;
 use crate::report::Goal::AtMost;
 use crate::report::{Report, Table, Target, grouped};
 
+#[derive(Clone, Copy)]
+struct Footprint {
+    setup: Setup,
+    /// Asks for key order from an engine that does not keep it anyway.
+    ordered: bool,
+    /// In bytes a key.
+    target: Option<f64>,
+}
+
+const FOOTPRINTS: [Footprint; 4] = [
+    Footprint { setup: Setup::MEMORY, ordered: false, target: Some(220.0) },
+    Footprint { setup: Setup::MEMORY, ordered: true, target: Some(250.0) },
+    Footprint { setup: Setup::SURREALMX, ordered: false, target: None },
+    Footprint { setup: Setup::MUTEX, ordered: false, target: None },
+];
+
 pub fn run(options: &Options) -> Result<Report> {
     let mut report = Report::new("memory");
     footprint(options, &mut report)?;
@@ -20,15 +36,17 @@ fn footprint(options: &Options, report: &mut Report) -> Result<()> {
     let entries = 1_000_000 / options.shrink;
     let title = format!("Memory for {} entries of 116 bytes", grouped(entries));
     let mut table = Table::new(["Engine", "Bytes a key"]);
-    for setup in [Setup::MEMORY, Setup::SURREALMX, Setup::MUTEX] {
-        eprintln!("memory: {}", setup.name);
-        let probe = Probe::Footprint { engine: setup.name.to_owned(), entries };
+    for Footprint { setup, ordered, target } in FOOTPRINTS {
+        let label = format!("{}{}", setup.name, if ordered { ", ordered" } else { "" });
+        eprintln!("memory: {label}");
+        let probe = Probe::Footprint { engine: setup.name.to_owned(), entries, ordered };
         let samples = options.each_round(|| Ok(probe.ask()? / entries as f64))?;
-        let figure = report.figure(setup.name, "bytes a key", samples);
-        table.row(setup.name, [figure.to_string()]);
-        if setup == Setup::MEMORY {
-            report.targets.push(Target::new(&title, AtMost(220.0), figure.median, " bytes a key"));
+        let figure = report.figure(&label, "bytes a key", samples);
+        if let Some(bytes) = target {
+            let measure = format!("{title}, {label}");
+            report.targets.push(Target::new(measure, AtMost(bytes), figure.median, " bytes a key"));
         }
+        table.row(label, [figure.to_string()]);
     }
     let method = "Growth of a fresh process's resident memory, loaded 100 entries a transaction.";
     report.section(&title, method, &table);

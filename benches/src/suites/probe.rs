@@ -19,7 +19,7 @@ pub const UPDATED_KEYS: u64 = 1_000;
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Probe {
     /// Resident bytes that an engine in memory takes for this many entries.
-    Footprint { engine: String, entries: u64 },
+    Footprint { engine: String, entries: u64, ordered: bool },
     /// Resident bytes that this many commits add while one old snapshot stays open.
     OldSnapshot { commits: u64 },
     /// Seconds to open a directory and read from it. All entries must then carry `stamp`.
@@ -40,8 +40,9 @@ impl Probe {
     /// The child's side of [`Self::ask`].
     pub fn answer(request: &str) -> Result<()> {
         let figure = match serde_json::from_str(request)? {
-            Self::Footprint { engine, entries } => {
-                let config = Config::new(Setup::named(&engine)?, Path::new(""));
+            Self::Footprint { engine, entries, ordered } => {
+                let config =
+                    Config { ordered, ..Config::new(Setup::named(&engine)?, Path::new("")) };
                 config.open_for(Footprint { before: resident_bytes()?, entries })?
             }
             Self::OldSnapshot { commits } => growth_under_old_snapshot(commits)?,
