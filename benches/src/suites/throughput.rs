@@ -13,7 +13,6 @@ use crate::report::plot::{self, Panel};
 pub fn compare(options: &Options) -> Result<Report> {
     let workloads = [Read, Mixed, Transfer, TransferSerializable, Hot, Durable, HotDurable];
     let (mut report, sweeps) = sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64])?;
-    report.targets = sweeps.iter().flat_map(throughput_targets::of).collect();
     let panels: Vec<_> = sweeps.iter().filter_map(headline_panel).collect();
     if !panels.is_empty() {
         let subtitle = format!(
@@ -46,6 +45,7 @@ fn sweep_all(
         if !setups.is_empty() {
             let sweep = Sweep::measure(options, workload, &setups, threads)?;
             sweep.add_to(&mut report)?;
+            report.targets.extend(throughput_targets::of(&sweep));
             sweeps.push(sweep);
         }
     }

@@ -9,28 +9,33 @@ use crate::report::{Figure, Target};
 const THREADS: [u16; 3] = [1, 2, 8];
 
 pub fn of(sweep: &Sweep) -> Vec<Target> {
-    let leads = |ours, times| THREADS.map(|threads| over_best_peer(sweep, ours, threads, times));
+    let leads = |ours, times: [f64; 3]| {
+        [0, 1, 2].map(|at| over_best_peer(sweep, ours, THREADS[at], times[at]))
+    };
     let oversubscribed = |ours| scaling(sweep, ours, [64, 2], 0.7);
     let writes = |times| {
-        let mut targets = [leads(Setup::MEMORY, times), leads(Setup::PERIODIC, 3.0)].concat();
+        let mut targets = [leads(Setup::MEMORY, times), leads(Setup::PERIODIC, [3.0; 3])].concat();
         targets.extend([Setup::MEMORY, Setup::PERIODIC].map(oversubscribed));
         targets
     };
     let targets = match sweep.workload {
         Workload::Read => [
-            &leads(Setup::MEMORY, 2.0)[..],
-            &THREADS.map(|threads| over_dashmap(sweep, threads)),
+            &leads(Setup::MEMORY, [2.5; 3])[..],
+            &THREADS.map(|threads| over(sweep, Setup::MEMORY, Setup::DASHMAP, threads, 0.5)),
             &[oversubscribed(Setup::MEMORY)],
         ]
         .concat(),
-        Workload::Mixed => writes(3.0),
-        Workload::Transfer => writes(5.0),
-        Workload::Hot => [writes(10.0), vec![no_aborts(sweep)]].concat(),
+        Workload::Mixed => writes([4.0; 3]),
+        Workload::Transfer => writes([5.0; 3]),
+        Workload::Hot => [writes([7.0, 4.0, 4.0]), vec![no_aborts(sweep)]].concat(),
         Workload::Durable => vec![
             over_best_peer(sweep, Setup::SYNC, 1, 1.0),
-            over_best_peer(sweep, Setup::SYNC, 64, 3.0),
+            over_best_peer(sweep, Setup::SYNC, 64, 5.0),
         ],
         Workload::HotDurable => vec![scaling(sweep, Setup::SYNC, [64, 1], 12.0)],
+        Workload::YcsbE => THREADS
+            .map(|threads| over(sweep, Setup::MEMORY, Setup::LMDB_NO_SYNC, threads, 1.0))
+            .into(),
         _ => Vec::new(),
     };
     targets.into_iter().flatten().collect()
@@ -50,10 +55,9 @@ fn over_best_peer(sweep: &Sweep, ours: Setup, threads: u16, goal: f64) -> Option
     Some(ratio(sweep, ours, &versus(threads, rival), goal, lead))
 }
 
-fn over_dashmap(sweep: &Sweep, threads: u16) -> Option<Target> {
-    let share =
-        sweep.row(Setup::MEMORY)?.speedup(sweep.row(Setup::DASHMAP)?, sweep.column(threads)?);
-    Some(ratio(sweep, Setup::MEMORY, &versus(threads, Setup::DASHMAP), 0.5, share))
+fn over(sweep: &Sweep, ours: Setup, other: Setup, threads: u16, goal: f64) -> Option<Target> {
+    let speedup = sweep.row(ours)?.speedup(sweep.row(other)?, sweep.column(threads)?);
+    Some(ratio(sweep, ours, &versus(threads, other), goal, speedup))
 }
 
 fn scaling(sweep: &Sweep, ours: Setup, [many, few]: [u16; 2], goal: f64) -> Option<Target> {
