@@ -89,12 +89,21 @@ pub struct Options {
 
 impl Options {
     pub fn selects(&self, setup: Setup) -> bool {
-        self.engines.is_empty() || self.engines.iter().any(|prefix| setup.name.starts_with(prefix))
+        self.selects_or(setup, Setup::ALL)
     }
 
-    /// As [`Self::selects`], for a suite that runs only the `usual` engines unless told otherwise.
+    /// Whether `setup` was asked for, or is among the `usual` ones if none was. Choosing a setting
+    /// of anabranch chooses it in the earlier revision too.
     pub fn selects_or(&self, setup: Setup, usual: &[Setup]) -> bool {
-        if self.engines.is_empty() { usual.contains(&setup) } else { self.selects(setup) }
+        let is_chosen = |candidate: Setup| {
+            if self.engines.is_empty() {
+                usual.contains(&candidate)
+            } else {
+                self.engines.iter().any(|prefix| candidate.name.starts_with(prefix))
+            }
+        };
+        is_chosen(setup)
+            || Setup::ALL.iter().any(|&ours| ours.baseline() == Some(setup) && is_chosen(ours))
     }
 
     /// An empty folder for one database.

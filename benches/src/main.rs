@@ -11,50 +11,62 @@ mod suites;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Parser;
 
 use crate::cli::{Cli, Command, Options};
-use crate::report::{Output, Report};
+use crate::report::Output;
 use crate::suites::probe::Probe;
-use crate::suites::{growth, memory, ordered, recovery, tables, tail, tasks, throughput, values};
+use crate::suites::{
+    Suite, growth, memory, ordered, recovery, tables, tail, tasks, throughput, values,
+};
 
-type Suite = fn(&Options) -> Result<Report>;
+const ALL: &[Command] = &[
+    Command::Compare,
+    Command::Ycsb,
+    Command::Ordered,
+    Command::Tail,
+    Command::Tables,
+    Command::Async,
+    Command::Values,
+    Command::Memory,
+    Command::Growth,
+    Command::Recovery,
+];
 
 fn run(Cli { command, options }: Cli) -> Result<()> {
-    let suites: &[Suite] = match command.unwrap_or(Command::Compare) {
-        Command::Compare => &[throughput::compare],
-        Command::Ycsb => &[throughput::ycsb],
-        Command::Ordered => &[ordered::run],
-        Command::Tail => &[tail::run],
-        Command::Tables => &[tables::run],
-        Command::Async => &[tasks::run],
-        Command::Values => &[values::run],
-        Command::Memory => &[memory::run],
-        Command::Growth => &[growth::run],
-        Command::Recovery => &[recovery::run],
-        Command::All => &[
-            throughput::compare,
-            throughput::ycsb,
-            ordered::run,
-            tail::run,
-            tables::run,
-            tasks::run,
-            values::run,
-            memory::run,
-            growth::run,
-            recovery::run,
-        ],
-        Command::Probe { request } => return Probe::answer(&request),
-    };
+    if let Some(Command::Probe { request }) = command {
+        return Probe::answer(&request);
+    }
     if cfg!(debug_assertions) {
         eprintln!("warning: built without --release, so the figures mean nothing");
     }
     let mut output = Output::create(&options)?;
-    for suite in suites {
-        output.publish(suite(&options)?)?;
-    }
+    publish(&command.unwrap_or(Command::Compare), &options, &mut output)?;
     eprintln!("Results are in {}", options.out.display());
+    Ok(())
+}
+
+fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<()> {
+    let suite: Suite = match command {
+        Command::Compare => throughput::compare,
+        Command::Ycsb => throughput::ycsb,
+        Command::Ordered => ordered::run,
+        Command::Tail => tail::run,
+        Command::Tables => tables::run,
+        Command::Async => tasks::run,
+        Command::Values => values::run,
+        Command::Memory => memory::run,
+        Command::Growth => growth::run,
+        Command::Recovery => recovery::run,
+        Command::All => return ALL.iter().try_for_each(|each| publish(each, options, output)),
+        Command::Probe { .. } => bail!("a probe has no report"),
+    };
+    output.publish(suite(options)?)?;
+    #[cfg(feature = "baseline")]
+    if let Some(suite) = suites::baseline::suite(command) {
+        output.publish(suite(options)?.of_baseline())?;
+    }
     Ok(())
 }
 

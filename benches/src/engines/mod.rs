@@ -4,6 +4,8 @@
 //! single key (which for some holds no snapshot), and reads without copying.
 
 pub mod anabranch;
+#[cfg(feature = "baseline")]
+pub mod baseline;
 mod bytes;
 pub mod fjall;
 pub mod lmdb;

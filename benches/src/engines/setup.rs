@@ -28,6 +28,8 @@ impl Class {
 #[serde(rename_all = "lowercase")]
 pub enum Product {
     Anabranch,
+    /// An earlier revision of anabranch, in a build by the script `against`.
+    Baseline,
     Surrealmx,
     Lmdb,
     Fjall,
@@ -42,6 +44,7 @@ impl Product {
     pub fn label(self) -> &'static str {
         match self {
             Self::Anabranch => "anabranch",
+            Self::Baseline => "baseline",
             Self::Surrealmx => "surrealmx",
             Self::Lmdb => "LMDB",
             Self::Fjall => "fjall",
@@ -59,7 +62,7 @@ impl Product {
     }
 
     pub fn is_peer(self) -> bool {
-        self != Self::Anabranch && !self.is_reference()
+        !matches!(self, Self::Anabranch | Self::Baseline) && !self.is_reference()
     }
 }
 
@@ -95,6 +98,8 @@ impl Setup {
 
     pub const ALL: &[Self] = &[
         Self::MEMORY,
+        #[cfg(feature = "baseline")]
+        super::baseline::MEMORY,
         Self::SURREALMX,
         Self::new("redb-memory", Product::Redb, Class::Memory),
         #[cfg(feature = "rocksdb")]
@@ -103,6 +108,10 @@ impl Setup {
         Self::DASHMAP,
         Self::PERIODIC,
         Self::PERIODIC.alternative("anabranch-journal-periodic"),
+        #[cfg(feature = "baseline")]
+        super::baseline::PERIODIC,
+        #[cfg(feature = "baseline")]
+        super::baseline::PERIODIC.alternative("baseline-journal-periodic"),
         Self::SURREALMX_LOG,
         Self::SURREALMX_LOG.alternative("surrealmx-async-log"),
         Self::LMDB_NO_SYNC,
@@ -111,6 +120,10 @@ impl Setup {
         Self::new("rocksdb-log", Product::Rocksdb, Class::Unsynced),
         Self::SYNC,
         Self::SYNC.alternative("anabranch-journal-sync"),
+        #[cfg(feature = "baseline")]
+        super::baseline::SYNC,
+        #[cfg(feature = "baseline")]
+        super::baseline::SYNC.alternative("baseline-journal-sync"),
         Self::new("surrealmx-sync", Product::Surrealmx, Class::Synced),
         Self::LMDB_SYNC,
         Self::new("fjall-sync", Product::Fjall, Class::Synced),
@@ -132,6 +145,20 @@ impl Setup {
         Self { name, alternative: true, ..self }
     }
 
+    #[cfg(feature = "baseline")]
+    pub const fn in_baseline(self, name: &'static str) -> Self {
+        Self { name, product: Product::Baseline, ..self }
+    }
+
+    /// This setting of anabranch in the earlier revision, if the build has one.
+    pub fn baseline(self) -> Option<Self> {
+        let wanted = (Product::Baseline, self.class, self.alternative);
+        let found = Self::ALL
+            .iter()
+            .find(|setup| (setup.product, setup.class, setup.alternative) == wanted);
+        found.copied().filter(|_| self.product == Product::Anabranch)
+    }
+
     /// Whether `self` is a transactional peer that promises at least as much as `other`. A more
     /// durable peer counts too, so that none is excluded for being faster with more to do.
     pub fn rivals(self, other: Self) -> bool {
@@ -144,6 +171,10 @@ impl Config<'_> {
     pub fn open_for<T: WithEngine>(self, task: T) -> Result<T::Output> {
         match self.setup.product {
             Product::Anabranch => task.call(anabranch::Anabranch::open(self)?),
+            #[cfg(feature = "baseline")]
+            Product::Baseline => task.call(super::baseline::Anabranch::open(self)?),
+            #[cfg(not(feature = "baseline"))]
+            Product::Baseline => anyhow::bail!("this build has no earlier revision"),
             Product::Surrealmx => task.call(surrealmx::Surrealmx::open(self)?),
             Product::Lmdb => task.call(lmdb::Lmdb::open(self)?),
             Product::Fjall => task.call(fjall::Fjall::open(self)?),

@@ -22,7 +22,7 @@ use crate::harness::Latencies;
 #[derive(Debug, Default)]
 pub struct Report {
     /// The stem of the files' names.
-    name: &'static str,
+    name: String,
     markdown: String,
     /// Every sample behind the tables.
     measurements: Vec<serde_json::Value>,
@@ -33,7 +33,13 @@ pub struct Report {
 
 impl Report {
     pub fn new(name: &'static str) -> Self {
-        Self { name, ..Self::default() }
+        Self { name: name.to_owned(), ..Self::default() }
+    }
+
+    /// Marks the report as the earlier revision's, which has files of its own and no targets.
+    #[cfg(feature = "baseline")]
+    pub fn of_baseline(self) -> Self {
+        Self { name: self.name + "-baseline", targets: Vec::new(), ..self }
     }
 
     pub fn section(&mut self, title: &str, method: &str, table: &Table) {
@@ -96,7 +102,7 @@ impl Output {
         if !targets.is_empty() {
             markdown += &format!("## Targets\n\n{}\n", Target::table(&targets));
         }
-        let page = self.page(name, &markdown);
+        let page = self.page(&name, &markdown);
         self.write(&format!("{name}.md"), &page)?;
         let json = json!({
             "conditions": self.conditions, "measurements": measurements, "targets": targets,

@@ -26,6 +26,8 @@ fn colour(setup: Setup) -> RGBColor {
     match (setup.product, setup.alternative) {
         (Product::Anabranch, false) => RGBColor(0x00, 0x72, 0xB2),
         (Product::Anabranch, true) => RGBColor(0x56, 0xB4, 0xE9),
+        (Product::Baseline, false) => RGBColor(0x33, 0x22, 0x88),
+        (Product::Baseline, true) => RGBColor(0x99, 0x88, 0xDD),
         (Product::Surrealmx, false) => RGBColor(0xD5, 0x5E, 0x00),
         (Product::Surrealmx, true) => RGBColor(0xE6, 0x9F, 0x00),
         (Product::Lmdb, _) => RGBColor(0x00, 0x9E, 0x73),
@@ -87,8 +89,10 @@ pub fn lines(heading: [&str; 2], threads: &[u16], panels: &[Panel<Vec<Figure>>])
     let low = figures().map(|figure| figure.min).fold(f64::MAX, f64::min).max(1.0);
     let high = figures().map(|figure| figure.max).fold(low, f64::max);
     let scale = 10_f64.powf(low.log10().floor())..high * 1.5;
+    let legend_rows =
+        panels.iter().map(|panel| panel.entries.len().div_ceil(2) as u32).fold(4, u32::max);
     let width = if panels.len() == 1 { 720 } else { 540 };
-    sheet(heading, panels, panels.len(), (width, 420), |area, panel| {
+    sheet(heading, panels, panels.len(), (width, 348 + 18 * legend_rows), |area, panel| {
         let (plot, legend) = area.split_vertically(310);
         let last = threads.len() as f64 - 1.0;
         let mut chart = ChartBuilder::on(&plot)

@@ -18,6 +18,13 @@ struct Footprint {
     target: Option<f64>,
 }
 
+impl Footprint {
+    fn with_baseline(self) -> impl Iterator<Item = Self> {
+        let earlier = self.setup.baseline().map(|setup| Self { setup, target: None, ..self });
+        std::iter::once(self).chain(earlier)
+    }
+}
+
 const FOOTPRINTS: [Footprint; 4] = [
     Footprint { setup: Setup::MEMORY, ordered: false, target: Some(220.0) },
     Footprint { setup: Setup::MEMORY, ordered: true, target: Some(250.0) },
@@ -36,7 +43,9 @@ fn footprint(options: &Options, report: &mut Report) -> Result<()> {
     let entries = 1_000_000 / options.shrink;
     let title = format!("Memory for {} entries of 116 bytes", grouped(entries));
     let mut table = Table::new(["Engine", "Bytes a key"]);
-    for Footprint { setup, ordered, target } in FOOTPRINTS {
+    for Footprint { setup, ordered, target } in
+        FOOTPRINTS.into_iter().flat_map(Footprint::with_baseline)
+    {
         let label = format!("{}{}", setup.name, if ordered { ", ordered" } else { "" });
         eprintln!("memory: {label}");
         let probe = Probe::Footprint { engine: setup.name.to_owned(), entries, ordered };
@@ -57,12 +66,17 @@ fn old_snapshot(options: &Options, report: &mut Report) -> Result<()> {
     eprintln!("memory: under an old snapshot");
     let commits = 5_000_000 / options.shrink;
     let title = format!("Memory growth over {} commits under one old snapshot", grouped(commits));
-    let samples = options.each_round(|| Ok(Probe::OldSnapshot { commits }.ask()? / MIB))?;
-    let figure = report.figure(&title, "MiB", samples);
     let mut table = Table::new(["Engine", "MiB"]);
-    table.row(Setup::MEMORY.name, [figure.to_string()]);
+    for setup in std::iter::once(Setup::MEMORY).chain(Setup::MEMORY.baseline()) {
+        let probe = Probe::OldSnapshot { engine: setup.name.to_owned(), commits };
+        let samples = options.each_round(|| Ok(probe.ask()? / MIB))?;
+        let figure = report.figure(&format!("{title}, {}", setup.name), "MiB", samples);
+        table.row(setup.name, [figure.to_string()]);
+        if setup == Setup::MEMORY {
+            report.targets.push(Target::new(&title, AtMost(16.0), figure.median, " MiB"));
+        }
+    }
     let method = format!("Each commit writes one of {} values.", grouped(UPDATED_KEYS));
     report.section(&title, &method, &table);
-    report.targets.push(Target::new(title, AtMost(16.0), figure.median, " MiB"));
     Ok(())
 }

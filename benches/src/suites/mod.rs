@@ -1,7 +1,13 @@
 //! The measurements, one module for each subcommand or family of them.
+//!
+//! Those that call anabranch's own interface reach it only as `super::revision`, so that they can
+//! also be compiled for an earlier one.
 
+#[cfg(feature = "baseline")]
+pub mod baseline;
 pub mod growth;
 pub mod memory;
+mod old_snapshot;
 pub mod ordered;
 pub mod probe;
 pub mod recovery;
@@ -12,5 +18,13 @@ pub mod tasks;
 pub mod throughput;
 mod throughput_targets;
 pub mod values;
+
+use anyhow::Result;
+
+use crate::cli::Options;
+use crate::engines::anabranch as revision;
+use crate::report::Report;
+
+pub type Suite = fn(&Options) -> Result<Report>;
 
 const MIB: f64 = (1 << 20) as f64;

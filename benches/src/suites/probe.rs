@@ -6,12 +6,11 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::data::{self, Data};
-use crate::engines::anabranch::{Anabranch, stored_key};
-use crate::engines::{Config, Engine, Setup, WithEngine, present};
+use crate::data::Data;
+use crate::engines::{Config, Engine, Setup, WithEngine};
 
 /// Keys that the commits under an old snapshot update.
 pub const UPDATED_KEYS: u64 = 1_000;
@@ -21,7 +20,7 @@ pub enum Probe {
     /// Resident bytes that an engine in memory takes for this many entries.
     Footprint { engine: String, entries: u64, ordered: bool },
     /// Resident bytes that this many commits add while one old snapshot stays open.
-    OldSnapshot { commits: u64 },
+    OldSnapshot { engine: String, commits: u64 },
     /// Seconds to open a directory and read from it. All entries must then carry `stamp`.
     Reopen { engine: String, dir: OsString, entries: u64, stamp: u64 },
 }
@@ -45,7 +44,12 @@ impl Probe {
                     Config { ordered, ..Config::new(Setup::named(&engine)?, Path::new("")) };
                 config.open_for(Footprint { before: resident_bytes()?, entries })?
             }
-            Self::OldSnapshot { commits } => growth_under_old_snapshot(commits)?,
+            Self::OldSnapshot { engine, commits } => match Setup::named(&engine)? {
+                Setup::MEMORY => super::old_snapshot::growth(commits)?,
+                #[cfg(feature = "baseline")]
+                crate::engines::baseline::MEMORY => super::baseline::old_snapshot::growth(commits)?,
+                _ => bail!("{engine} is not anabranch in memory"),
+            },
             Self::Reopen { engine, dir, entries, stamp } => {
                 let dir = PathBuf::from(dir);
                 let config = Config::new(Setup::named(&engine)?, &dir);
@@ -57,7 +61,7 @@ impl Probe {
     }
 }
 
-fn resident_bytes() -> Result<f64> {
+pub fn resident_bytes() -> Result<f64> {
     const STATUS: &str = "/proc/self/status";
     let status = std::fs::read_to_string(STATUS).context("memory is measured on Linux only")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
@@ -104,20 +108,4 @@ impl WithEngine for Reopen {
 /// Freeing millions of entries takes seconds, and closing could change the files between rounds.
 fn exit_without_dropping(engine: impl Engine) {
     std::mem::forget(engine);
-}
-
-fn growth_under_old_snapshot(commits: u64) -> Result<f64> {
-    let engine = Anabranch::open(Config::new(Setup::MEMORY, Path::new("")))?;
-    engine.load(Data::Values, 0..UPDATED_KEYS)?;
-    let old = engine.db.snapshot();
-    let before = resident_bytes()?;
-    let passes = commits / UPDATED_KEYS;
-    engine.rewrite(UPDATED_KEYS, passes)?;
-    let growth = resident_bytes()? - before;
-    engine.verify(UPDATED_KEYS, passes)?;
-    for index in 0..UPDATED_KEYS {
-        let value = present(old.get(&engine.values, &stored_key(index))?)?;
-        ensure!(data::stamp_of(index, &value.0)? == 0, "the old snapshot shows a later write");
-    }
-    Ok(growth)
 }

@@ -176,6 +176,14 @@ impl Sweep {
             }));
             table.row(format!("{} ÷ best peer", ours.setup.name), cells);
         }
+        for ours in &self.rows {
+            let Some(earlier) = ours.setup.baseline().and_then(|setup| self.row(setup)) else {
+                continue;
+            };
+            let mut cells = vec![ours.setup.class.label().to_owned()];
+            cells.extend(columns().map(|column| rounded(ours.speedup(earlier, column)) + "×"));
+            table.row(format!("{} ÷ baseline", ours.setup.name), cells);
+        }
         table
     }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use anabranch::types::Counter;
-use anabranch::{Database, Isolation};
 use anyhow::{Result, ensure};
 
+use super::revision::library::types::Counter;
+use super::revision::library::{Database, Isolation};
 use crate::cli::Options;
 use crate::harness::{Run, run_together, settle};
 use crate::report::Goal::AtMost;

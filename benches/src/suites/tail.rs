@@ -3,12 +3,12 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anabranch::types::Counter;
-use anabranch::{Database, Isolation};
 use anyhow::{Result, anyhow, ensure};
 
+use super::revision;
+use super::revision::library::types::Counter;
+use super::revision::library::{Database, Isolation};
 use crate::cli::Options;
-use crate::engines::Setup;
 use crate::harness::{Latencies, PERCENTILES, run_together, settle};
 use crate::report::Goal::AtMost;
 use crate::report::{Figure, Report, Table, Target};
@@ -23,11 +23,11 @@ pub fn run(options: &Options) -> Result<Report> {
     let (ours, mutex): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
 
     let mut report = Report::new("tail");
-    let mut table = Table::new(["Percentile", Setup::MEMORY.name, "Mutex", "Ratio"]);
+    let mut table = Table::new(["Percentile", revision::MEMORY.name, "Mutex", "Ratio"]);
     for (name, quantile) in PERCENTILES {
         let (ours, mutex) = (micros_at(&ours, quantile)?, micros_at(&mutex, quantile)?);
         let ratio = Figure::of_ratios(&ours, &mutex);
-        let ours = report.figure(&format!("{}, {name}", Setup::MEMORY.name), "µs", ours);
+        let ours = report.figure(&format!("{}, {name}", revision::MEMORY.name), "µs", ours);
         let mutex = report.figure(&format!("Mutex, {name}"), "µs", mutex);
         table.row(name, [ours, mutex, ratio].map(|figure| figure.to_string()));
         if name == "p99.9" {

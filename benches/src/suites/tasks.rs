@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use tokio::task::JoinSet;
 
+use super::revision::{self, Anabranch, stored_key};
 use crate::cli::Options;
 use crate::data::{self, Data};
-use crate::engines::anabranch::{Anabranch, stored_key};
-use crate::engines::{Config, Engine, Setup};
+use crate::engines::{Config, Engine};
 use crate::harness::Latencies;
 use crate::report::{PERCENTILES_HEADING, Report, Table, grouped};
 
@@ -23,7 +23,7 @@ pub fn run(options: &Options) -> Result<Report> {
     for tasks in [1, 64, 1_000] {
         eprintln!("async: {tasks} at once");
         let dir = options.scratch()?;
-        let engine = Arc::new(Anabranch::open(Config::new(Setup::SYNC, dir.path()))?);
+        let engine = Arc::new(Anabranch::open(Config::new(revision::SYNC, dir.path()))?);
         let rounds =
             options.each_round(|| runtime.block_on(round(&engine, tasks, options.duration)))?;
         let name = format!("{tasks} tasks");

@@ -38,7 +38,19 @@ pub fn of(sweep: &Sweep) -> Vec<Target> {
             .into(),
         _ => Vec::new(),
     };
-    targets.into_iter().flatten().collect()
+    targets.into_iter().flatten().chain(no_regressions(sweep)).collect()
+}
+
+/// At most a tenth slower than the earlier revision, if one took part.
+fn no_regressions(sweep: &Sweep) -> Vec<Target> {
+    let guarded = matches!(sweep.workload, Workload::Read | Workload::Mixed | Workload::Transfer);
+    match Setup::MEMORY.baseline() {
+        Some(earlier) if guarded => THREADS
+            .iter()
+            .filter_map(|&threads| over(sweep, Setup::MEMORY, earlier, threads, 0.9))
+            .collect(),
+        _ => Vec::new(),
+    }
 }
 
 fn ratio(sweep: &Sweep, ours: Setup, what: &str, goal: f64, measured: f64) -> Target {

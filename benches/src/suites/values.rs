@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use anabranch::types::{Payload, Register};
-use anabranch::{Database, Durability, Isolation};
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::revision::library::types::{Payload, Register};
+use super::revision::library::{Database, Durability, Isolation};
 use crate::cli::Options;
 use crate::harness::{Run, run_together, settle};
 use crate::report::{PERCENTILES_HEADING, Report, Table};

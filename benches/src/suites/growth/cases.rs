@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::path::Path;
 
-use anabranch::types::Set;
-use anabranch::{Database, Isolation, Snapshot, Table};
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 
+use super::revision::library::types::Set;
+use super::revision::library::{Database, Isolation, Snapshot, Table};
+use super::revision::{self, Anabranch, stored_key};
 use super::{Case, Step};
 use crate::data::{self, Data, key, scatter};
-use crate::engines::anabranch::{Anabranch, stored_key};
 use crate::engines::{Config, Engine, Setup, WithEngine, present};
 
 pub(super) fn all() -> Vec<Case> {
@@ -18,7 +18,7 @@ pub(super) fn all() -> Vec<Case> {
         operation,
         of,
         smallest,
-        setup: Setup::MEMORY,
+        setup: revision::MEMORY,
         prepare,
     };
     let (keys, width) = (("keys", 10_000), ("keys a transaction", 100));
@@ -51,7 +51,7 @@ fn in_memory(setup: Setup) -> Config<'static> {
 }
 
 fn loaded(data: Data, keys: u64) -> Result<Anabranch> {
-    let engine = Anabranch::open(in_memory(Setup::MEMORY))?;
+    let engine = Anabranch::open(in_memory(revision::MEMORY))?;
     engine.preload(data, keys, 1_000)?;
     Ok(engine)
 }

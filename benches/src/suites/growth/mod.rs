@@ -4,6 +4,7 @@ mod cases;
 
 use anyhow::{Context, Result};
 
+use super::revision;
 use crate::cli::Options;
 use crate::engines::Setup;
 use crate::harness::{run_together, settle};

@@ -36,6 +36,8 @@ type Open = fn(Setup, u64, TempDir) -> Result<Box<dyn Contender>>;
 fn opener(product: Product) -> Option<Open> {
     match product {
         Product::Anabranch => Some(Store::<anabranch::OrderedAnabranch>::open),
+        #[cfg(feature = "baseline")]
+        Product::Baseline => Some(Store::<crate::engines::baseline::OrderedAnabranch>::open),
         Product::Lmdb => Some(Store::<lmdb::Lmdb>::open),
         Product::Fjall => Some(Store::<fjall::Fjall>::open),
         Product::Redb => Some(Store::<redb::Redb>::open),

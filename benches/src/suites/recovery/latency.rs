@@ -7,10 +7,10 @@ use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
 
 use super::LOAD_BATCH;
+use super::revision::{self, Anabranch};
 use crate::cli::Options;
 use crate::data::{self, Data};
-use crate::engines::anabranch::Anabranch;
-use crate::engines::{Config, Engine, Setup};
+use crate::engines::{Config, Engine};
 use crate::report::{Report, Table, grouped};
 
 const QUANTILES: [(&str, f64); 4] = [("p50", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
@@ -18,7 +18,7 @@ const QUANTILES: [(&str, f64); 4] = [("p50", 0.5), ("p99", 0.99), ("p99.9", 0.99
 pub fn during_checkpoints(options: &Options, report: &mut Report) -> Result<()> {
     let entries = 1_000_000 / options.shrink;
     let mut table = Table::new(["Commits"].into_iter().chain(QUANTILES.map(|(name, _)| name)));
-    for setup in [Setup::SYNC, Setup::PERIODIC] {
+    for setup in [revision::SYNC, revision::PERIODIC] {
         eprintln!("recovery: commit latency of {}", setup.name);
         let dir = options.scratch()?;
         let engine = Anabranch::open(Config::new(setup, dir.path()))?;

@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 
-use super::MIB;
-use super::probe::{Probe, UPDATED_KEYS};
-use super::sweep::flush_files;
+use super::revision::{self, Anabranch};
 use crate::cli::Options;
 use crate::data::Data;
-use crate::engines::anabranch::Anabranch;
 use crate::engines::surrealmx::Surrealmx;
 use crate::engines::{Config, Engine, Setup};
 use crate::report::Goal::{AtLeast, AtMost};
 use crate::report::{Figure, Report, Table, Target, grouped, rounded};
+use crate::suites::MIB;
+use crate::suites::probe::{Probe, UPDATED_KEYS};
+use crate::suites::sweep::flush_files;
 
 /// Four segments of the default size.
 const DIRECTORY_BOUND_MIB: f64 = 64.0;
@@ -64,7 +64,7 @@ fn many_updates(options: &Options, report: &mut Report) -> Result<()> {
         format!("{} updates of {} keys", grouped(passes * UPDATED_KEYS), grouped(UPDATED_KEYS));
     eprintln!("recovery: {title}");
     let dir = options.scratch()?;
-    let config = Config::new(Setup::PERIODIC, dir.path());
+    let config = Config::new(revision::PERIODIC, dir.path());
     let engine = Anabranch::open(config)?;
     let mut peak = 0.0_f64;
     thread::scope(|scope| {
@@ -136,10 +136,10 @@ fn many_entries(options: &Options, report: &mut Report) -> Result<()> {
     let table = Table::new(["Directory", "Seconds to reopen", "MiB"]);
     let mut runs = Reopenings { options, report, table };
     let checkpoint = |engine: Anabranch| Ok(engine.db.checkpoint()?);
-    let ours = runs.measure(Setup::PERIODIC, entries, checkpoint)?;
+    let ours = runs.measure(revision::PERIODIC, entries, checkpoint)?;
     let theirs =
         runs.measure(Setup::SURREALMX_LOG, entries, |db: Surrealmx| db.write_snapshot())?;
-    let tenfold = runs.measure(Setup::PERIODIC, 10 * entries, checkpoint)?;
+    let tenfold = runs.measure(revision::PERIODIC, 10 * entries, checkpoint)?;
 
     let Reopenings { table, .. } = runs;
     let method = "Entries of 116 bytes, with the files in the page cache. A fresh process opens \
