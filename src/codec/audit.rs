@@ -27,6 +27,8 @@ pub(crate) struct Audit {
     pub depends_on_contents: bool,
     /// Whether it met a struct or enum, which may have fields that are never stored.
     pub may_skip_fields: bool,
+    /// The types of the keys of the maps and sets that it met.
+    key_types: Vec<&'static str>,
 }
 
 impl Audit {
@@ -43,7 +45,8 @@ impl Audit {
 
     /// Notes a visitor, and the type that it gives.
     #[cold]
-    pub fn admit(&mut self, visitor: &str, gives: &str) {
+    pub fn admit(&mut self, visitor: &str, gives: &'static str) {
+        self.key_types.extend(key_type(gives));
         let is_faithful = is_derived(visitor)
             || FAITHFUL.iter().any(|path| visitor.trim_start_matches('<').starts_with(path));
         let is_converted = self.expected.take().is_some_and(|expected| {
@@ -53,6 +56,12 @@ impl Audit {
         });
         self.may_skip_fields |= is_derived(visitor);
         self.depends_on_contents |= !is_faithful || is_converted;
+    }
+
+    /// Two keys of a map or set may differ only in a field that is skipped, and come back as one.
+    #[cold]
+    pub fn note_fields_of(&mut self, gives: &str) {
+        self.depends_on_contents |= self.key_types.iter().any(|key| key.contains(gives));
     }
 }
 
@@ -74,4 +83,15 @@ fn is_made_of(expected: &str, given: &str) -> bool {
 
 fn contents<'a>(name: &'a str, wrapper: &str) -> Option<&'a str> {
     name.strip_prefix(wrapper)?.strip_suffix('>')
+}
+
+/// The first parameter of one of std's maps or sets.
+fn key_type(name: &str) -> Option<&str> {
+    let (collection, parameters) = name.split_once('<')?;
+    let mut depth = 0;
+    let end = parameters.find(|character| {
+        depth += i32::from("<([".contains(character)) - i32::from(">)]".contains(character));
+        depth < 0 || (depth == 0 && character == ',')
+    })?;
+    (collection.ends_with("Map") || collection.ends_with("Set")).then(|| &parameters[..end])
 }

@@ -20,6 +20,8 @@ pub(super) struct Deserializer<'de> {
     reader: Reader<'de>,
     total_bytes: usize,
     levels_left: usize,
+    /// Where the last key of a map began.
+    bytes_left_at_key: usize,
     pub audit: Option<Audit>,
 }
 
@@ -27,7 +29,13 @@ impl<'de> Deserializer<'de> {
     #[inline]
     pub fn new(bytes: &'de [u8]) -> Self {
         let reader = Reader::new(bytes);
-        Self { reader, total_bytes: bytes.len(), levels_left: MAX_LEVELS, audit: None }
+        Self {
+            reader,
+            total_bytes: bytes.len(),
+            levels_left: MAX_LEVELS,
+            bytes_left_at_key: 0,
+            audit: None,
+        }
     }
 
     /// Reads all of the bytes as one value.
@@ -51,6 +59,25 @@ impl<'de> Deserializer<'de> {
     fn admit<V: Visitor<'de>>(&mut self) {
         if let Some(audit) = &mut self.audit {
             audit.admit(type_name::<V>(), type_name::<V::Value>());
+        }
+    }
+
+    #[inline]
+    fn note_fields<V: Visitor<'de>>(&mut self) {
+        if let Some(audit) = &mut self.audit {
+            audit.note_fields_of(type_name::<V::Value>());
+        }
+    }
+
+    /// JSON gives every key of a map as text, and some types count on that.
+    #[cold]
+    fn key_as_text(&self, bytes_left: usize, token: Token<'_>) -> Option<String> {
+        match token {
+            _ if self.bytes_left_at_key != bytes_left => None,
+            Token::Unsigned(number) => Some(number.to_string()),
+            Token::Negative(number) => Some(number.to_string()),
+            Token::Bool(value) => Some(value.to_string()),
+            _ => None,
         }
     }
 
@@ -190,9 +217,13 @@ impl<'de> de::Deserializer<'de> for &mut Deserializer<'de> {
     }
 
     fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let bytes_left = self.reader.rest.len();
         match self.token_for::<V>()? {
             Token::Text(text) => visitor.visit_borrowed_str(text),
-            other => Err(mismatch(other, &visitor)),
+            other => match self.key_as_text(bytes_left, other) {
+                Some(text) => visitor.visit_str(&text),
+                None => Err(mismatch(other, &visitor)),
+            },
         }
     }
 
@@ -269,8 +300,16 @@ impl<'de> de::Deserializer<'de> for &mut Deserializer<'de> {
         }
     }
 
-    same_as! { deserialize_seq:
-        deserialize_tuple(usize) deserialize_tuple_struct(&'static str, usize)
+    same_as! { deserialize_seq: deserialize_tuple(usize) }
+
+    fn deserialize_tuple_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: usize,
+        visitor: V,
+    ) -> Result<V::Value> {
+        self.note_fields::<V>();
+        self.deserialize_seq(visitor)
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
@@ -286,6 +325,7 @@ impl<'de> de::Deserializer<'de> for &mut Deserializer<'de> {
         _: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
+        self.note_fields::<V>();
         match self.token_for::<V>()? {
             Token::Map(length) => self.map(length, visitor),
             Token::List(length) => self.list(length, visitor),
@@ -373,6 +413,7 @@ impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
         }
         self.read += 1;
         self.entry = Some(self.decoder.reader.rest);
+        self.decoder.bytes_left_at_key = self.decoder.reader.rest.len();
         self.decoder.part(seed).map(Some)
     }
 
@@ -430,6 +471,7 @@ impl<'de> de::VariantAccess<'de> for Variant<'_, 'de> {
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        self.decoder.note_fields::<V>();
         self.contents(|decoder| de::Deserializer::deserialize_seq(decoder, visitor))
     }
 

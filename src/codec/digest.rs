@@ -1,5 +1,5 @@
 //! Compares two encodings of a value, apart from the order in their lists and maps. A `HashSet` is
-//! written as a `Vec` is, and comes back in another order.
+//! written as a `Vec` is, and comes back in another order. So does one that is joined into a text.
 
 use std::hash::BuildHasher;
 
@@ -56,6 +56,9 @@ impl Digests {
     fn of_next(&self, reader: &mut Reader<'_>, levels: usize) -> Result<u64, Failure> {
         let start = reader.rest;
         let token = reader.token()?;
+        if let Token::Text(text) = token {
+            return Ok(text.bytes().fold(0, |sum, byte| sum.wrapping_add(self.0.hash_one(byte))));
+        }
         let head = &start[..start.len() - reader.rest.len()];
         let mut child =
             || self.of_next(reader, levels.checked_sub(1).ok_or_else(Failure::malformed)?);

@@ -23,8 +23,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use failure::Failure;
 pub(crate) use read_back::{
-    Subject, encode, encode_alike, encode_key, encode_unchecked, has_all_of, is_lossless,
-    is_stored_as, key, payload,
+    Equals, Subject, compared, encode, encode_alike, encode_key, encode_unchecked, has_all_of,
+    is_lossless, is_stored_as, key, payload,
 };
 pub(crate) use ser::Dialect;
 

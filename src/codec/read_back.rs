@@ -36,13 +36,24 @@ const VERDICT_BITS: u64 = 0b11;
 /// A payload as a [`Subject`]. It reads back if it decodes to a value that encodes alike.
 #[inline]
 pub(crate) fn payload<T: Serialize + DeserializeOwned + 'static>(value: &T) -> impl Subject {
-    Original { value, equals: None }
+    compared(value, None)
 }
+
+/// The same, and what comes back must also be equal by `equals`, if that is given.
+#[inline]
+pub(crate) fn compared<T: Serialize + DeserializeOwned + 'static>(
+    value: &T,
+    equals: Option<Equals<T>>,
+) -> Original<'_, T> {
+    Original { value, equals, is_key: false }
+}
+
+pub(crate) type Equals<T> = fn(&T, &T) -> bool;
 
 /// A key as a [`Subject`]. It reads back if it decodes to an equal one.
 #[inline]
 pub(crate) fn key<K: Serialize + DeserializeOwned + Eq + 'static>(key: &K) -> impl Subject {
-    Original { value: key, equals: Some(K::eq) }
+    Original { value: key, equals: Some(K::eq), is_key: true }
 }
 
 /// Appends `value` to `out`, stopping soon after it passes `limit`. On failure, part may be left.
@@ -187,14 +198,16 @@ pub(crate) trait Subject {
     ) -> Result<(), Failure>;
 }
 
-struct Original<'a, T> {
+pub(crate) struct Original<'a, T> {
     value: &'a T,
-    equals: Option<fn(&T, &T) -> bool>,
+    equals: Option<Equals<T>>,
+    /// Then being equal is enough.
+    is_key: bool,
 }
 
 impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
     fn type_digest(&self) -> u64 {
-        let mut hasher = Shape(self.equals.is_some().into());
+        let mut hasher = Shape(self.is_key.into());
         TypeId::of::<T>().hash(&mut hasher);
         hasher.0
     }
@@ -219,9 +232,11 @@ impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
             decode(stored)?
         };
         match self.equals {
-            Some(equals) if equals(self.value, &value) => Ok(()),
-            Some(_) => Err(Failure::new("another key comes back")),
-            None => compare(&Original { value: &value, equals: None }),
+            Some(equals) if !equals(self.value, &value) => {
+                Err(Failure::new("another key or element comes back"))
+            }
+            _ if self.is_key => Ok(()),
+            _ => compare(&Original { value: &value, ..*self }),
         }
     }
 }

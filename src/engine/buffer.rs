@@ -315,6 +315,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
             stamps,
             frame,
             is_journaled: table.core.journal().is_some(),
+            opened_at: table.core.opened_at,
             spellings: table.spellings.as_ref(),
             changes: changes.as_mut(),
         };

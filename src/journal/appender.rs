@@ -41,7 +41,7 @@ struct Appender<'a> {
     frontier: Timestamp,
     draft: Draft,
     /// The frames in the draft that want to know their position, each with its offset there.
-    homes: Vec<(Arc<FrameLocation>, usize)>,
+    locations: Vec<(Arc<FrameLocation>, usize)>,
     charged_bytes: u64,
     commits: u64,
     /// When the draft must be written at the latest.
@@ -58,7 +58,7 @@ impl<'a> Appender<'a> {
             clock: frontier,
             frontier,
             draft: Draft::default(),
-            homes: Vec::new(),
+            locations: Vec::new(),
             charged_bytes: 0,
             commits: 0,
             deadline: None,
@@ -117,7 +117,7 @@ impl<'a> Appender<'a> {
             let interval = self.journal.interval;
             self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
         }
-        self.homes.extend(entry.location.map(|location| (location, self.draft.size())));
+        self.locations.extend(entry.location.map(|location| (location, self.draft.size())));
         self.draft.push(&entry.frame);
         self.commits += u64::from(!entry.frame.is_empty());
         self.charged_bytes += entry.charged_bytes;
@@ -138,7 +138,7 @@ impl<'a> Appender<'a> {
         let journal = self.journal;
         let is_segment_full = journal.with_writer(|writer| {
             let position = writer.append(&mut self.draft, self.clock)?;
-            self.homes
+            self.locations
                 .drain(..)
                 .for_each(|(location, offset)| location.settle(position.plus(offset)));
             journal.syncs.fetch_add(1, Ordering::Relaxed);

@@ -38,11 +38,12 @@ impl SegmentWriter {
 
     /// Writes and syncs a batch that takes the clock to `clock`, over the seal if there is one.
     pub fn append(&mut self, draft: &mut Draft, clock: Timestamp) -> Result<Position> {
-        if self.end.format != Format::LATEST {
+        // A wasted timestamp is no reason to end the chance of going back to the older release.
+        if self.end.format != Format::LATEST && !draft.is_empty() {
             self.start_segment()?;
         }
         let (site, span) = (self.site(), Span { start: self.end.clock, end: clock });
-        let batch = draft.finish(Format::LATEST, Kind::Data, span, site);
+        let batch = draft.finish(self.end.format, Kind::Data, span, site);
         let batch_end = site.offset + batch.len() as u64;
         self.file.write_at(site.offset, batch)?;
         if batch_end > self.file_bytes {
@@ -63,7 +64,7 @@ impl SegmentWriter {
     }
 
     pub fn is_full(&self) -> bool {
-        self.end.data_bytes() >= self.segment_bytes
+        self.end.format == Format::LATEST && self.end.data_bytes() >= self.segment_bytes
     }
 
     /// Starts a new segment, unless this one is empty. If that has changed nothing, this one can go on.

@@ -38,7 +38,9 @@ impl Prepared {
         if let Some(state) = D::assigned(effect) {
             frame.encode_early(table, &codec::payload(state)).map(Self::Assigned)
         } else if D::replayable(effect) {
-            frame.encode_early(table, &codec::payload(effect)).map(Self::Replayable)
+            frame
+                .encode_early(table, &codec::compared(effect, D::EFFECTS_EQUAL))
+                .map(Self::Replayable)
         } else {
             Ok(Self::Nothing)
         }
@@ -78,7 +80,9 @@ pub(crate) struct Recorder<'a, K, D: DataType> {
     pub frame: &'a mut FrameWriter,
     /// Whether the frame will be sent. This is how a map store is composed with a journal.
     pub is_journaled: bool,
-    /// Present if some keys or payloads are not stored as they would be now.
+    /// Where this run began.
+    pub opened_at: Timestamp,
+    /// Present if some keys are not stored as they would be now.
     pub spellings: Option<&'a Spellings>,
     /// Present if the table is watched.
     pub changes: Option<&'a mut Changes<K, D>>,
@@ -138,7 +142,10 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
             (None, _) => Payload::Absent,
             (Some(_), Prepared::Assigned(state)) => Payload::Assigned(state),
             (Some(subject), Prepared::Replayable(effect)) => {
-                if respells || state.is_some_and(D::restates) {
+                // An effect must not build on what other Rust types stored: they may tell apart
+                // what these do not, and would replay it differently.
+                let is_inherited = last_write.is_some_and(|ct| ct < self.opened_at);
+                if is_inherited || respells || state.is_some_and(D::restates) {
                     restate = restate.max(Restate::IfPossible);
                 }
                 Payload::Replayable { effect, state: subject, restate }

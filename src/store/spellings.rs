@@ -8,7 +8,7 @@
 use std::collections::HashMap;
 
 use crate::Timestamp;
-use crate::codec::{self, Dialect, Encoded, EncodedBuf, Encoding, Subject};
+use crate::codec::{self, Dialect, Encoded, EncodedBuf, Subject};
 use crate::format::TableId;
 use crate::format::frame::{Change, Update};
 use crate::journal::{FrameWriter, Restate};
@@ -34,7 +34,6 @@ pub(crate) struct Spellings {
     /// Keys that were written from here on have been put right.
     opened_at: Timestamp,
     has_compact_keys: bool,
-    has_compact_payloads: bool,
     irregular: HashMap<KeyHash, Vec<Irregularity>>,
 }
 
@@ -82,7 +81,7 @@ impl Spelling {
 impl Spellings {
     pub fn new(opened_at: Timestamp) -> Self {
         let irregular = HashMap::new();
-        Self { opened_at, has_compact_keys: false, has_compact_payloads: false, irregular }
+        Self { opened_at, has_compact_keys: false, irregular }
     }
 
     /// Notes a record of `key`, before it is loaded. `held` is the equal key that the table has.
@@ -101,7 +100,6 @@ impl Spellings {
         }
         let spelling = Spelling::of(key.key, update.key, scratch);
         self.has_compact_keys |= matches!(spelling, Spelling::Compact);
-        self.has_compact_payloads |= update.payload.encoding == Encoding::Compact && !is_deletion;
         let is_usual = !matches!(spelling, Spelling::Other(_))
             && held.is_none_or(|held| codec::encode_alike(held, key.key, scratch));
         if is_known || !is_usual {
@@ -149,13 +147,12 @@ impl Spellings {
     /// Takes in what was noted in other shards.
     pub fn absorb(&mut self, other: Self) {
         self.has_compact_keys |= other.has_compact_keys;
-        self.has_compact_payloads |= other.has_compact_payloads;
         self.irregular.extend(other.irregular);
     }
 
     /// Whether a write never has anything to put right.
     pub fn is_empty(&self) -> bool {
-        !self.has_compact_keys && !self.has_compact_payloads && self.irregular.is_empty()
+        !self.has_compact_keys && self.irregular.is_empty()
     }
 
     #[inline]
@@ -180,9 +177,7 @@ impl Spellings {
             return Restate::No;
         }
         let is_stored = last_write.is_some();
-        // The tool could not match a set's compact elements with the readable ones of a later effect.
-        let mut restate =
-            if is_stored && self.has_compact_payloads { Restate::IfPossible } else { Restate::No };
+        let mut restate = Restate::No;
         let irregular = self.irregularity(key).map(|known| &known.spellings);
         let compact = (is_stored && self.has_compact_keys)
             .then(|| spell(key.key, Dialect::Compact))

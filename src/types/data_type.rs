@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::codec::Equals;
 use crate::timestamp::Stamps;
 use crate::{Error, Timestamp};
 
@@ -167,6 +168,10 @@ pub trait DataType: 'static {
     /// of its updates, which saves applying them all again at the next read.
     #[doc(hidden)]
     const EDIT_VIEW: Option<EditView<Self>> = None;
+
+    /// For a type whose effects name parts of the state: whether two name the same ones.
+    #[doc(hidden)]
+    const EFFECTS_EQUAL: Option<Equals<Self::Effect>> = None;
 }
 
 type EditView<D> = fn(&mut Option<<D as DataType>::State>, &<D as DataType>::Effect);

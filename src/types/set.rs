@@ -150,6 +150,10 @@ impl<T: Payload + Ord> DataType for Set<T> {
     }
 
     const EDIT_VIEW: Option<fn(&mut Option<SetState<T>>, &SetEffect<T>)> = Some(edit_view);
+
+    const EFFECTS_EQUAL: Option<codec::Equals<SetEffect<T>>> = Some(|left, right| {
+        left.add.cmp(&right.add).is_eq() && left.remove.cmp(&right.remove).is_eq()
+    });
 }
 
 /// A transaction has seen every element in its own view, so no timestamp matters there.

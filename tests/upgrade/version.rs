@@ -42,6 +42,23 @@ fn transactions_that_commit_no_write_leave_format_1() {
 }
 
 #[test]
+fn timestamps_that_are_wasted_leave_format_1() {
+    for store in STORES {
+        let dir = copy_of_the_database();
+        let db = Database::builder().store(store).segment_bytes(1).open(&dir).unwrap();
+        let mut overflowing = db.begin();
+        overflowing.incr(&Tables::open(&db).hits, &ip(1), i64::MAX).unwrap();
+        assert!(matches!(overflowing.commit(), Err(Error::Overflow { .. })));
+        drop(db.begin_at(10_000).unwrap());
+        db.close().unwrap();
+        assert_eq!(format_of(&dir), 1, "{store:?}");
+        let db = open(store, &dir);
+        assert_eq!(db.snapshot().timestamp().get(), 10_000);
+        Rows::stored().assert_held_by(&db);
+    }
+}
+
+#[test]
 fn a_failed_opening_leaves_format_1() {
     let dir = copy_of_the_database();
     let refused = Database::builder().store(StoreKind::Journal).retention(Retention::Latest);

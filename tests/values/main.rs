@@ -7,6 +7,7 @@
 #![cfg(test)]
 
 mod accepted;
+mod collections;
 mod deploys;
 mod forms;
 mod generate;

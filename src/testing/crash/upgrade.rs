@@ -25,9 +25,12 @@ enum Step {
     Commit,
     NewTable,
     Checkpoint,
+    /// Not a write, though it is journaled: it only moves the clock.
+    Skip,
 }
 
-const SCRIPTS: [[Step; 4]; 3] = [
+const SCRIPTS: [[Step; 4]; 4] = [
+    [Step::Skip, Step::Skip, Step::Commit, Step::Checkpoint],
     [Step::Commit, Step::Checkpoint, Step::Commit, Step::NewTable],
     [Step::NewTable, Step::Commit, Step::Commit, Step::Checkpoint],
     [Step::Checkpoint, Step::Commit, Step::NewTable, Step::Checkpoint],
@@ -72,6 +75,7 @@ fn play(db: &Database, script: &[Step], acknowledged: &mut i64) -> Result<()> {
         }
         Step::NewTable => db.table::<IpAddr, Counter>("new").map(drop),
         Step::Checkpoint => db.checkpoint(),
+        Step::Skip => db.begin_at(db.snapshot().timestamp().next()).map(drop),
     })
 }
 

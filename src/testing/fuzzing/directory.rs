@@ -1,10 +1,9 @@
 //! Whole directories, opened with each store, read, written to and reopened.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::fs;
 use std::path::Path;
-
-use serde::Serialize;
 
 use super::Verdict;
 use super::data_types::Fuzzed;
@@ -22,7 +21,7 @@ use crate::{Database, Error, Result, StoreKind, Timestamp};
 
 type Files = BTreeMap<String, Vec<u8>>;
 /// Each table's keys with their encoded values.
-type Contents = [BTreeMap<u8, Vec<u8>>; 3];
+type Contents = [BTreeMap<u8, String>; 3];
 
 const DATA_TYPES: [&str; 3] = [Counter::NAME, Set::<u8>::NAME, MultiValue::<Sample>::NAME];
 /// The odds against mangling each piece, which leave many a directory with one flaw or none.
@@ -168,10 +167,13 @@ fn read(db: &Database) -> Result<Contents> {
     Ok([counters?, sets?, values?])
 }
 
-fn read_table<D: DataType<Value: Serialize>>(
+fn read_table<D: DataType<Value: Debug>>(
     db: &Database,
     name: &str,
-) -> Result<BTreeMap<u8, Vec<u8>>> {
+) -> Result<BTreeMap<u8, String>> {
     let (table, snapshot) = (db.table::<u8, D>(name)?, db.snapshot());
-    snapshot.iter(&table)?.map(|entry| entry.map(|(key, value)| (key, encoded(&value)))).collect()
+    snapshot
+        .iter(&table)?
+        .map(|entry| entry.map(|(key, value)| (key, format!("{value:?}"))))
+        .collect()
 }

@@ -136,6 +136,24 @@ fn a_sets_elements_keep_an_unknown_field() {
 }
 
 #[test]
+fn an_element_that_was_removed_without_its_unknown_field_stays_removed() {
+    for store in STORES {
+        let dir = tempfile::tempdir().unwrap();
+        let db = open(store, &dir);
+        let groups = full::groups(&db).unwrap();
+        (1..=2).for_each(|n| commit(&db, |tx| tx.add(&groups, &Id::Number(1), customer(n, 7))));
+        db.close().unwrap();
+
+        let db = open(store, &dir);
+        let groups = lean::groups(&db).unwrap();
+        commit(&db, |tx| tx.remove(&groups, &lean::Id::Number(1), lean::customer(1)));
+        db.close().unwrap();
+        let left = full::all_groups(&open(store, &dir)).unwrap();
+        assert_eq!(left, [(Id::Number(1), vec![customer(2, 0)])], "{store:?}");
+    }
+}
+
+#[test]
 fn concurrent_values_keep_an_unknown_field() {
     let write = |db: &Database| {
         let drafts = full::drafts(db).unwrap();

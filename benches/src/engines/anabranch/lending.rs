@@ -1,5 +1,7 @@
 //! The cheapest scan, for a caller that only looks at each entry.
 
+use std::ops::ControlFlow;
+
 use anyhow::Result;
 
 use super::library::types::Lww;
@@ -13,8 +15,12 @@ pub fn scan<K: Key + Ord>(
     table: &OrderedTable<K, Lww<Blob>>,
     from: K,
     limit: usize,
-    visit: impl FnMut(&K, &Blob),
+    mut visit: impl FnMut(&K, &Blob),
 ) -> Result<()> {
-    // `range` is the only ordered scan that the library has.
-    super::cloning::scan(snapshot, table, from, limit, visit)
+    let mut left = limit;
+    Ok(snapshot.range_with(table, from.., |key, value| {
+        visit(key, value);
+        left -= 1;
+        if left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?)
 }
