@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::codec::{self, Encoded, EncodedBuf};
+use crate::codec::{Encoded, EncodedBuf};
 use crate::sync::Arc;
-use crate::{Key, Limit, Retention, Timestamp};
+use crate::{Limit, Retention, Timestamp};
 
 /// The result of a database operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -280,14 +280,6 @@ impl Error {
         matches!(self, Self::Conflict { .. })
     }
 
-    /// The key of the row behind a [`Decode`](Self::Decode), if it decodes as a `K`.
-    ///
-    /// Keys can be secrets, so neither `Display` nor `Debug` shows it.
-    pub fn key<K: Key>(&self) -> Option<K> {
-        let Self::Decode { cause, .. } = self else { return None };
-        codec::decode(cause.1.as_ref()?.as_encoded()).ok()
-    }
-
     /// Whether the disk, or this user's share of it, is full.
     pub(crate) fn is_lack_of_room(&self) -> bool {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
@@ -307,6 +299,10 @@ pub struct CodecError(Box<str>, Option<EncodedBuf>);
 impl CodecError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
         Self(cause.to_string().into(), None)
+    }
+
+    pub(crate) fn key(&self) -> Option<Encoded<'_>> {
+        self.1.as_ref().map(EncodedBuf::as_encoded)
     }
 
     /// Says which row it was.

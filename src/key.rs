@@ -4,6 +4,7 @@ use std::hash::Hash;
 use std::ops::Bound;
 
 use crate::types::Payload;
+use crate::{Error, codec};
 
 /// A table's key: it is implemented for every type with these bounds, such as `String`, the
 /// integers, tuples and your own structs.
@@ -17,6 +18,16 @@ use crate::types::Payload;
 pub trait Key: Payload + Hash + Eq {}
 
 impl<T: Payload + Hash + Eq> Key for T {}
+
+impl Error {
+    /// The key of the row behind a [`Decode`](Self::Decode), if it decodes as a `K`.
+    ///
+    /// Keys can be secrets, so neither `Display` nor `Debug` shows it.
+    pub fn key<K: Key>(&self) -> Option<K> {
+        let Self::Decode { cause, .. } = self else { return None };
+        codec::decode(cause.key()?).ok()
+    }
+}
 
 /// A key whose prefixes can be scanned, because all keys with one prefix are adjacent in order.
 #[diagnostic::on_unimplemented(

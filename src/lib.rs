@@ -32,8 +32,6 @@
 //! Petri, Ferreira and Shapiro, PaPoC 2024). The feature `model` adds that paper's rules as an
 //! executable reference, and `cli` builds the `anabranch` tool.
 
-#![forbid(unsafe_code)]
-
 // Each module uses only those above it, apart from the plain types of this first group.
 mod error;
 mod limit;

@@ -184,3 +184,14 @@ impl<'a> Reader<'a> {
         Some(*taken)
     }
 }
+
+impl Failure {
+    /// In the value of the map entry that `entry` starts with.
+    #[cold]
+    pub(super) fn in_entry(self, entry: &[u8]) -> Self {
+        match Reader::new(entry).token() {
+            Ok(Token::Text(name)) => self.in_field(name),
+            _ => self.in_field("_"),
+        }
+    }
+}

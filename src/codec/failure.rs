@@ -4,7 +4,6 @@ use std::fmt;
 
 use serde::{de, ser};
 
-use super::cbor::{Reader, Token};
 use crate::Limit;
 
 /// Boxed, so that the results which serde passes up at every field stay small.
@@ -81,15 +80,6 @@ impl Failure {
     pub(super) fn in_element(mut self, index: usize) -> Self {
         self.0.path.push(Step::Index(index));
         self
-    }
-
-    /// In the value of the map entry that `entry` starts with.
-    #[cold]
-    pub(super) fn in_entry(self, entry: &[u8]) -> Self {
-        match Reader::new(entry).token() {
-            Ok(Token::Text(name)) => self.in_field(name),
-            _ => self.in_field("_"),
-        }
     }
 }
 

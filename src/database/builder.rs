@@ -5,7 +5,6 @@ use std::fmt;
 use std::path::Path;
 use std::time::Instant;
 
-use super::Database;
 use super::catalog::Catalog;
 use super::instance::Instance;
 use super::lifetime::Open;
@@ -21,7 +20,7 @@ use crate::store::{RecordSource, StoredRecords};
 use crate::sync::Arc;
 use crate::{Durability, Error, Result, Retention, StoreKind, Timestamp};
 
-/// The settings with which to open a [`Database`].
+/// The settings with which to open a [`Database`](crate::Database).
 ///
 /// ```
 /// use std::time::Duration;
@@ -42,11 +41,11 @@ pub struct Builder {
     store: StoreKind,
     segment_bytes: u64,
     cache_bytes: usize,
-    pub(super) feed_limits: FeedLimits,
-    pub(super) max_attempts: u32,
-    pub(super) disk: Arc<dyn Disk>,
+    feed_limits: FeedLimits,
+    max_attempts: u32,
+    disk: Arc<dyn Disk>,
     /// Whether threads collect and checkpoint by themselves.
-    pub(super) maintained: bool,
+    maintained: bool,
 }
 
 impl Default for Builder {
@@ -115,7 +114,7 @@ impl Builder {
         Self { feed_limits: FeedLimits { bytes, ..self.feed_limits }, ..self }
     }
 
-    /// How many times [`transact`](Database::transact) runs its closure before it returns the
+    /// How many times [`transact`](crate::Database::transact) runs its closure before it returns the
     /// conflict. The default is 1,000, which takes a few seconds. It always runs it once.
     pub fn max_attempts(self, max_attempts: u32) -> Self {
         Self { max_attempts, ..self }
@@ -134,39 +133,20 @@ impl Builder {
         Self { maintained: true, ..self }
     }
 
-    /// A new database that has no files. It uses the map store, and the settings that concern the
-    /// disk do not apply.
-    pub fn in_memory(self) -> Database {
+    pub(super) fn start_in_memory(&self) -> Open {
         let window = RetentionWindow::new(self.retention.unwrap_or_default(), Timestamp::ZERO);
         let core = Core::new(Timestamp::ZERO, window, None);
         let instance =
             Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk));
-        let open = Open::new(instance, None, &self);
+        let open = Open::new(instance, None, self.feed_limits, self.max_attempts);
         // Committers collect too, so without the thread only an idle database keeps some garbage.
-        if let Err(cause) = open.start_threads(&self) {
+        if let Err(cause) = open.start_threads(self.maintained) {
             tracing::warn!(%cause, "cannot start the collector thread");
         }
-        Database(Arc::new(open))
+        open
     }
 
-    /// Opens the database in the directory `path`, creating both if need be.
-    ///
-    /// After a crash it recovers a prefix of the commit order that holds every acknowledged commit.
-    /// If the disk is too full for that, it opens for reading, and writes give [`Error::Halted`].
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Locked`], [`Error::ForeignFile`], [`Error::UnsupportedFormat`],
-    /// [`Error::UnsupportedRetention`], [`Error::Corrupt`] and [`Error::MissingFile`], all of which
-    /// leave the data untouched; or [`Error::Io`].
-    pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
-        let path = path.as_ref();
-        self.open_path(path).inspect_err(
-            |cause| tracing::error!(directory = %path.display(), %cause, "cannot open"),
-        )
-    }
-
-    fn open_path(&self, path: &Path) -> Result<Database> {
+    pub(super) fn start_at(&self, path: &Path) -> Result<Open> {
         let started = Instant::now();
         let retention = match (self.store, self.retention) {
             (StoreKind::Map, retention) => retention,
@@ -194,8 +174,8 @@ impl Builder {
         let core = Core::new(end.clock, window, Some(durable));
         let catalog = Catalog::recovered(manifest.tables, records.by_table);
         let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
-        let open = Open::new(instance, Some(lock), self);
-        open.start_threads(self).map_err(Error::io("start a thread for", dir.path()))?;
+        let open = Open::new(instance, Some(lock), self.feed_limits, self.max_attempts);
+        open.start_threads(self.maintained).map_err(Error::io("start a thread for", dir.path()))?;
         tracing::info!(
             directory = %dir.path().display(),
             clock = %end.clock,
@@ -203,7 +183,7 @@ impl Builder {
             elapsed = ?started.elapsed(),
             "recovered",
         );
-        Ok(Database(Arc::new(open)))
+        Ok(open)
     }
 }
 

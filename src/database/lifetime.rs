@@ -3,7 +3,6 @@
 use std::io;
 use std::mem::{self, ManuallyDrop};
 
-use super::Builder;
 use super::instance::Instance;
 use super::maintenance::{Checkpointer, run_collector};
 use crate::Result;
@@ -30,17 +29,22 @@ struct Running {
 }
 
 impl Open {
-    pub fn new(instance: Instance, lock: Option<Box<dyn Lock>>, settings: &Builder) -> Self {
+    pub fn new(
+        instance: Instance,
+        lock: Option<Box<dyn Lock>>,
+        feed_limits: FeedLimits,
+        max_attempts: u32,
+    ) -> Self {
         Self {
             core: Arc::clone(&instance.core),
             instance: Arc::new(instance),
-            feed_limits: settings.feed_limits,
-            max_attempts: settings.max_attempts,
+            feed_limits,
+            max_attempts,
             running: Mutex::new(Running { lock, ..Running::default() }),
         }
     }
 
-    pub fn start_threads(&self, settings: &Builder) -> io::Result<()> {
+    pub fn start_threads(&self, is_maintained: bool) -> io::Result<()> {
         let mut running = self.running.lock();
         if let Some(journal) = self.core.journal().cloned() {
             let instance = Arc::clone(&self.instance);
@@ -51,7 +55,7 @@ impl Open {
                 }
             })?);
         }
-        if settings.maintained {
+        if is_maintained {
             let instance = Arc::clone(&self.instance);
             running.maintainers.push(spawn("anabranch-collect", move || run_collector(&instance))?);
             if let Some(journal) = self.core.journal().cloned() {

@@ -335,6 +335,32 @@ impl Database {
     }
 }
 
+impl Builder {
+    /// A new database that has no files. It uses the map store, and the settings that concern the
+    /// disk do not apply.
+    pub fn in_memory(self) -> Database {
+        Database(Arc::new(self.start_in_memory()))
+    }
+
+    /// Opens the database in the directory `path`, creating both if need be.
+    ///
+    /// After a crash it recovers a prefix of the commit order that holds every acknowledged commit.
+    /// If the disk is too full for that, it opens for reading, and writes give [`Error::Halted`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`], [`Error::ForeignFile`], [`Error::UnsupportedFormat`],
+    /// [`Error::UnsupportedRetention`], [`Error::Corrupt`] and [`Error::MissingFile`], all of which
+    /// leave the data untouched; or [`Error::Io`].
+    pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
+        let path = path.as_ref();
+        let open = self.start_at(path).inspect_err(
+            |cause| tracing::error!(directory = %path.display(), %cause, "cannot open"),
+        )?;
+        Ok(Database(Arc::new(open)))
+    }
+}
+
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let path = self.core().journal().map(|journal| journal.files.dir.path());

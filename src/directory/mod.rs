@@ -23,7 +23,7 @@ pub(crate) use copy::copy_prefix;
 pub(crate) use files::Files;
 pub(crate) use live::LiveRecords;
 pub(crate) use recovery::{Gather, Recovered, recover};
-pub(crate) use replay::{End, Found, NEW_SEGMENT_BYTES, Replay};
+pub(crate) use replay::{End, Found, Replay};
 
 use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
 use crate::format::batch::{self, Kind, Site};
@@ -32,6 +32,8 @@ use crate::format::{FileName, Format};
 use crate::sync::Arc;
 use crate::{Error, Result, Timestamp};
 
+/// The length of a segment that has its header and nothing else.
+pub(crate) const NEW_SEGMENT_BYTES: u64 = batch::SECTOR_BYTES as u64;
 /// Far more than the most tables and segments need, so that a stray file cannot exhaust memory.
 const MAX_MANIFEST_BYTES: u64 = 256 << 20;
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::copy::copy_segment;
-use super::replay::{NEW_SEGMENT_BYTES, Replayed};
-use super::{Directory, End, Files, Found, LiveRecords, Replay};
+use super::replay::Replayed;
+use super::{Directory, End, Files, Found, LiveRecords, NEW_SEGMENT_BYTES, Replay};
 use crate::disk::{Lock, Mode};
 use crate::format::frame::Record;
 use crate::format::manifest::Manifest;

@@ -3,17 +3,14 @@
 //! A batch is synced before the next is written, so only the last one of the last segment can be
 //! torn. An invalid batch anywhere else, or with a valid header after it, is corruption.
 
-use super::Directory;
 use super::reader::{Batch, BatchReader, Remainder};
+use super::{Directory, NEW_SEGMENT_BYTES};
 use crate::format::batch::{HEADER_BYTES, Kind, SECTOR_BYTES};
 use crate::format::frame::{self, Record};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, Position};
 use crate::timestamp::Span;
 use crate::{Result, Timestamp};
-
-/// The length of a segment that has its header and nothing else.
-pub(crate) const NEW_SEGMENT_BYTES: u64 = SECTOR_BYTES as u64;
 
 /// Where a prefix of the journal ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

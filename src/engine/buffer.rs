@@ -321,9 +321,8 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         };
         let mut install = Install { recorder, fetched, ledger, spare_keys: &mut self.spare_keys };
         let mut outcome = Ok(());
-        // Taken one at a time, so that whatever is left is dropped after the latches.
-        self.accesses.reverse();
-        while let Some(Access { hash, key, effect, view, prepared, .. }) = self.accesses.pop() {
+        let mut accesses = self.accesses.drain(..);
+        for Access { hash, key, effect, view, prepared, .. } in accesses.by_ref() {
             if view.is_some() {
                 install.ledger.discarded.push(view);
             }
@@ -334,15 +333,16 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
             let key = NewKey { hash, key, position: installed.len() as u32 };
             // Noted first: the user's code could still panic after the version is in.
             installed.push(hash);
-            if let Err(error) =
-                table.store().do_update(Write { key, effect, prepared }, &mut install)
-            {
+            if let Err(error) = table.do_update(Write { key, effect, prepared }, &mut install) {
                 let is_overdraft = matches!(error, Error::Insufficient { .. });
                 outcome = Err(error);
                 if !is_overdraft {
                     break;
                 }
             }
+        }
+        if accesses.len() > 0 {
+            install.ledger.discarded.push(accesses.collect::<Vec<_>>());
         }
         if let Some(changes) = changes.filter(|changes| !changes.list.is_empty()) {
             let (count, bytes) = (changes.list.len(), changes.bytes);

@@ -8,7 +8,9 @@ use std::ops::Deref;
 use super::change_log::ChangeLog;
 use super::shared::Core;
 use crate::format::TableInfo;
-use crate::store::{Collection, JournalStore, Latches, MapStore, Spellings, Store, VersionMap};
+use crate::store::{
+    Collection, Install, JournalStore, Latches, MapStore, Spellings, Store, VersionMap, Write,
+};
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, random};
 use crate::types::DataType;
 use crate::{Error, Key, Result, Timestamp};
@@ -39,7 +41,7 @@ pub(super) struct TableState<K, D: DataType> {
     pub log: Arc<ChangeLog>,
 }
 
-/// Not just a `dyn Store`, so that a read of the map store can be compiled into its caller.
+/// Not just a `dyn Store`, so that reads and updates of the map store can be compiled into their callers.
 enum EitherStore<K, D: DataType> {
     Map(MapStore<K, D>),
     Journal(JournalStore<K, D>),
@@ -158,6 +160,14 @@ impl<K: Key, D: DataType> TableState<K, D> {
     ) -> Result<()> {
         self.latches.await_shard(ShardId::of(hash), st);
         self.store().lookup(hash, &|held| held == key, st, read)
+    }
+
+    #[inline(always)]
+    pub fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
+        match &self.store {
+            EitherStore::Map(store) => store.do_update(write, install),
+            EitherStore::Journal(store) => store.do_update(write, install),
+        }
     }
 
     /// The newest commit that wrote the key. Without its latch, that may yet be taken back.

@@ -7,7 +7,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::time::Instant;
 
 use super::backlog::PRESSING_BYTES;
-use super::reservation::Entry;
+use super::entry::Entry;
 use super::segment::SegmentWriter;
 use super::{FrameLocation, Journal, NOTHING};
 use crate::format::batch::Draft;

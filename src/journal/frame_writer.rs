@@ -1,7 +1,5 @@
 //! Encodes one transaction's frame, on the committer's thread and within the size limits.
 
-use std::ops::Range;
-
 use super::location::FrameLocation;
 use crate::codec::{self, Dialect, Encoded, Encoding, Failure, Subject};
 use crate::format::frame::{self, Change, Update};
@@ -44,12 +42,14 @@ pub(crate) struct WrittenKey<'a> {
 #[derive(Clone)]
 pub(crate) struct EarlyPayload {
     encoding: Encoding,
-    bytes: Range<usize>,
+    /// The limits keep both small enough.
+    start: u32,
+    len: u32,
 }
 
 impl EarlyPayload {
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.len as usize
     }
 }
 
@@ -78,7 +78,7 @@ impl FrameWriter {
         if self.early.len() > Limit::TransactionBytes.max() {
             return Err(table.too_large(Limit::TransactionBytes));
         }
-        Ok(EarlyPayload { encoding, bytes: start..self.early.len() })
+        Ok(EarlyPayload { encoding, start: start as u32, len: (self.early.len() - start) as u32 })
     }
 
     /// How many bytes `value` encodes to, as far as it does.
@@ -161,7 +161,7 @@ impl FrameWriter {
         payload: &EarlyPayload,
     ) -> Result<(), Failure> {
         self.push(table, key, change, |out, early| {
-            out.extend_from_slice(&early[payload.bytes.clone()]);
+            out.extend_from_slice(&early[payload.start as usize..][..payload.len()]);
             Ok(payload.encoding)
         })
     }
@@ -196,10 +196,10 @@ impl FrameWriter {
 
     /// The finished frame, and its location if anyone asked for one.
     #[inline]
-    pub fn commit(&mut self) -> (&[u8], Option<Arc<FrameLocation>>) {
+    pub fn commit(&mut self) -> (&mut Vec<u8>, Option<Arc<FrameLocation>>) {
         frame::push_commit(&mut self.frame);
         let location = self.location.take().inspect(|location| location.hold(&self.frame));
-        (&self.frame, location)
+        (&mut self.frame, location)
     }
 
     /// Forgets the transaction, and gives back what a large one made the buffers grow to.

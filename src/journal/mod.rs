@@ -14,6 +14,7 @@
 
 mod appender;
 mod backlog;
+mod entry;
 mod frame_writer;
 mod location;
 mod reservation;
@@ -26,12 +27,10 @@ pub(crate) use location::FrameLocation;
 pub(crate) use reservation::Reservation;
 
 use crate::directory::{End, Files, Unpublished};
-use crate::sync::{
-    Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters, block_on,
-};
+use crate::sync::{Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters};
 use crate::{Durability, Error, Result, Timestamp};
 use backlog::Backlog;
-use reservation::Entry;
+use entry::Entry;
 use segment::SegmentWriter;
 
 /// In `Journal::awaited`, while the appender does not need waking.
@@ -98,21 +97,6 @@ impl Journal {
         // Acquire: a snapshot at the frontier must find the latch or the version of each commit
         // below it, and those were latched before they were sent.
         Timestamp::new(self.frontier.load(Ordering::Acquire))
-    }
-
-    /// Room for one move of the clock, or `None` if the journal is full.
-    #[inline]
-    pub fn try_reserve(&self) -> Result<Option<Reservation<'_>>> {
-        Reservation::try_reserve(self)
-    }
-
-    pub async fn reserve(&self) -> Result<Reservation<'_>> {
-        self.backlog.waiters.until(0, || self.try_reserve().transpose()).await
-    }
-
-    #[inline]
-    pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
-        self.try_reserve()?.map_or_else(|| block_on(self.reserve()), Ok)
     }
 
     /// Waits until the frontier reaches `clock`, a value that the clock has had. The error is the

@@ -5,23 +5,14 @@ use std::mem;
 use smallvec::SmallVec;
 
 use super::backlog::{ENTRY_BYTES, Level};
+use super::entry::{Entry, INLINE_FRAME_BYTES};
 use super::{FrameLocation, Journal};
 use crate::Result;
-use crate::sync::{Arc, Ordering, fence};
+use crate::sync::{Arc, Ordering, block_on, fence};
 use crate::timestamp::Span;
 
-/// Frames up to this size travel inside the queue, and are not allocated on one thread to be freed
-/// on another.
-const INLINE_FRAME_BYTES: usize = 160;
-
-/// One move of the clock, on its way to the appender.
-pub(super) struct Entry {
-    pub span: Span,
-    /// Empty if nothing was committed.
-    pub frame: SmallVec<[u8; INLINE_FRAME_BYTES]>,
-    pub location: Option<Arc<FrameLocation>>,
-    pub charged_bytes: u64,
-}
+/// Up to this size they are copied, so that the committer keeps its buffer.
+const COPIED_FRAME_BYTES: usize = 16 << 10;
 
 /// Admission to the journal for one move of the clock.
 ///
@@ -33,9 +24,26 @@ pub(crate) struct Reservation<'a> {
     span: Option<Span>,
 }
 
+impl Journal {
+    /// Room for one move of the clock, or `None` if the journal is full.
+    #[inline]
+    pub fn try_reserve(&self) -> Result<Option<Reservation<'_>>> {
+        Reservation::try_reserve(self)
+    }
+
+    pub async fn reserve(&self) -> Result<Reservation<'_>> {
+        self.backlog.waiters.until(0, || self.try_reserve().transpose()).await
+    }
+
+    #[inline]
+    pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
+        self.try_reserve()?.map_or_else(|| block_on(self.reserve()), Ok)
+    }
+}
+
 impl<'a> Reservation<'a> {
     #[inline]
-    pub(super) fn try_reserve(journal: &'a Journal) -> Result<Option<Self>> {
+    fn try_reserve(journal: &'a Journal) -> Result<Option<Self>> {
         let mut reservation = Self { journal, charged_bytes: 0, span: None };
         let before = reservation.charge(ENTRY_BYTES);
         if before.is_closed() || before.has_failed() {
@@ -60,20 +68,21 @@ impl<'a> Reservation<'a> {
         self.span = Some(span);
     }
 
-    /// Sends the commit that took the covered span. It never waits.
+    /// Sends the commit that took the covered span. It never waits, and may take the frame.
     #[inline]
-    pub fn send(&mut self, frame: &[u8], location: Option<Arc<FrameLocation>>) {
+    pub fn send(&mut self, frame: &mut Vec<u8>, location: Option<Arc<FrameLocation>>) {
         let Some(span) = self.span.take() else { return };
         if frame.len() > INLINE_FRAME_BYTES {
             self.charge(frame.len() as u64);
         }
+        let frame = if frame.len() > COPIED_FRAME_BYTES {
+            frame.shrink_to_fit();
+            SmallVec::from_vec(mem::take(frame))
+        } else {
+            SmallVec::from_slice(frame)
+        };
         let charged_bytes = mem::take(&mut self.charged_bytes);
-        self.journal.queue.push(Entry {
-            span,
-            frame: SmallVec::from_slice(frame),
-            location,
-            charged_bytes,
-        });
+        self.journal.queue.push(Entry { span, frame, location, charged_bytes });
         // With the appender's fence: either it sees our entry, or we see that it awaits it.
         fence(Ordering::SeqCst);
         if self.journal.awaited.load(Ordering::Relaxed) == span.start.get() {
@@ -86,7 +95,7 @@ impl Drop for Reservation<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.span.is_some() {
-            self.send(&[], None);
+            self.send(&mut Vec::new(), None);
         } else if self.charged_bytes > 0
             && self.journal.backlog.free(self.charged_bytes).is_closed()
         {

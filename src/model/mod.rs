@@ -38,6 +38,7 @@ mod premises;
 mod rules;
 mod state;
 mod store;
+mod system;
 pub(crate) mod timestamp;
 
 pub use data::{DataType, Update, Value};
@@ -45,9 +46,8 @@ pub use descriptor::{Isolation, TxnId};
 pub use error::{Error, Refusal};
 pub use journal_store::JournalStore;
 pub use map_store::MapStore;
-pub use premises::Premise;
-pub use rules::Model;
 pub use store::Store;
+pub use system::{Model, Premise};
 pub use timestamp::{Timestamp, Vector};
 
 type Key = String;

@@ -3,20 +3,7 @@
 use super::descriptor::Descriptor;
 use super::state::State;
 use super::timestamp::{latest, visible};
-use super::{DataType, Isolation, Key, Model, Refusal, Store, Timestamp, Value};
-
-/// The strength of "no inversion": whose snapshot a commit may not land inside.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Premise {
-    /// That of any running or committed transaction. The paper adopts this one.
-    #[default]
-    Strong,
-    /// That of a committed transaction, or of a running one whose read set has a written key.
-    Running,
-    /// That of a running or committed transaction whose read set has a written key.
-    Precise,
-}
+use super::{DataType, Isolation, Key, Model, Premise, Refusal, Store, Timestamp, Value};
 
 impl<T: Timestamp, S: Store<Timestamp = T>> Model<S> {
     /// The first reason why `txn` may not commit at `ct`.

@@ -3,22 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::descriptor::{Buffered, Descriptor};
-use super::{DataType, Error, Isolation, Key, Premise, Store, TxnId, Update, Value};
-
-/// A store, and the sets of running, committed and aborted transactions.
-///
-/// The keys are fixed, so a scan is modelled as a read of every key in its range.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Model<S: Store> {
-    pub(crate) store: S,
-    pub(super) running: BTreeMap<TxnId, Descriptor<S::Timestamp>>,
-    pub(super) committed: BTreeMap<TxnId, Descriptor<S::Timestamp>>,
-    aborted: BTreeMap<TxnId, Descriptor<S::Timestamp>>,
-    /// The `st` and key of each [`Model::lookup`]: committed readers that took no id and no `ct`.
-    pub(super) lookups: BTreeSet<(S::Timestamp, Key)>,
-    pub(super) premise: Premise,
-    pub(super) types: BTreeMap<Key, DataType>,
-}
+use super::{DataType, Error, Isolation, Model, Premise, Store, TxnId, Update, Value};
 
 impl<S: Store> Model<S> {
     /// The initial state, in which each of `keys` is absent.

@@ -26,7 +26,7 @@ pub(crate) enum Prepared {
     Assigned(EarlyPayload),
     Replayable(EarlyPayload),
     /// With no journal, only the bytes that it adds to a feed.
-    Measured(usize),
+    Measured(u32),
 }
 
 impl Prepared {
@@ -47,13 +47,12 @@ impl Prepared {
     }
 
     pub fn measure<D: DataType>(effect: &D::Effect, frame: &mut FrameWriter) -> Self {
-        if let Some(state) = D::assigned(effect) {
-            Self::Measured(frame.measure(&codec::payload(state)))
-        } else if D::EDIT_VIEW.is_some() {
-            Self::Measured(frame.measure(&codec::payload(effect)))
-        } else {
-            Self::Nothing
-        }
+        let bytes = match D::assigned(effect) {
+            Some(state) => frame.measure(&codec::payload(state)),
+            None if D::EDIT_VIEW.is_some() => frame.measure(&codec::payload(effect)),
+            None => return Self::Nothing,
+        };
+        Self::Measured(bytes.try_into().unwrap_or(u32::MAX))
     }
 }
 
@@ -101,7 +100,7 @@ pub(super) struct Before<'a, K, S> {
 impl<K: Key, D: DataType> Recorder<'_, K, D> {
     /// Merges `effect` into the key's newest state, checks the result, which it leaves in `state`,
     /// and records it. Nearly all the user code of a commit runs here.
-    #[inline]
+    #[inline(always)]
     pub(super) fn resolve(
         &mut self,
         before: &Before<'_, K, D::State>,
@@ -159,7 +158,7 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
     fn note_change(&mut self, key: &K, state: Option<&D::State>, prepared: &Prepared) {
         let Some(changes) = &mut self.changes else { return };
         let state_bytes = match prepared {
-            Prepared::Measured(bytes) => *bytes,
+            Prepared::Measured(bytes) => *bytes as usize,
             Prepared::Assigned(state) => state.len(),
             // Such a state shares all but what its effect changed.
             Prepared::Replayable(effect) if D::EDIT_VIEW.is_some() => effect.len(),

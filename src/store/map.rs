@@ -69,6 +69,7 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         })
     }
 
+    #[inline(always)]
     fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
         let Install { recorder, ledger, spare_keys, .. } = install;
         let (hash, stamps, mut effect) = (write.key.hash, recorder.stamps, Some(write.effect));
@@ -77,7 +78,8 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
             stamps.ct,
             ledger,
             spare_keys,
-            &mut |key, versions, _, state| {
+            #[inline(always)]
+            |key, versions, _, state| {
                 let effect = take_effect(&mut effect);
                 let before = Before {
                     hash,

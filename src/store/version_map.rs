@@ -102,40 +102,46 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
     }
 
     /// Adds the version that `next` computes, unless that fails. An unused key goes to `spare_keys`.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn push(
         &self,
         NewKey { hash, key, position }: NewKey<K>,
         ct: Timestamp,
         Ledger { growth, upkeep, discarded }: &mut Ledger,
         spare_keys: &mut Vec<K>,
-        next: &mut Next<'_, K, P>,
+        mut next: impl FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Option<P>) -> Result<()>,
     ) -> Result<()> {
         let (ticket, mut outcome, mut queued) = (Ticket { hash, ct, position }, Ok(()), None);
-        let spare = self.index.upsert(hash, key, discarded, &mut |held, versions, discarded| {
-            // The result is left in `state`: copying it through a `Result` stalls the processor.
-            let mut state = None;
-            if let Err(error) = next(held, versions.as_deref(), discarded, &mut state) {
-                discarded.push(state);
-                outcome = Err(error);
-                return None;
-            }
-            let Some(versions) = versions else {
-                growth.add_version(false, state.is_some());
-                let first;
-                (first, queued) = Versions::first(ticket, state);
-                return Some(first);
-            };
-            if versions.is_crowded()
-                && let Some(collection) = &self.collection
-            {
-                collection.prune(versions, discarded);
-                *upkeep = Upkeep::Refresh.max(*upkeep);
-            }
-            growth.add_version(versions.newest().is_some(), state.is_some());
-            queued = versions.push(ticket, state);
-            None
-        });
+        let spare = self.index.upsert(
+            hash,
+            key,
+            discarded,
+            #[inline(always)]
+            |held, versions, discarded| {
+                // The result is left in `state`: copying it through a `Result` stalls the processor.
+                let mut state = None;
+                if let Err(error) = next(held, versions.as_deref(), discarded, &mut state) {
+                    discarded.push(state);
+                    outcome = Err(error);
+                    return None;
+                }
+                let Some(versions) = versions else {
+                    growth.add_version(false, state.is_some());
+                    let first;
+                    (first, queued) = Versions::first(ticket, state);
+                    return Some(first);
+                };
+                if versions.is_crowded()
+                    && let Some(collection) = &self.collection
+                {
+                    collection.prune(versions, discarded);
+                    *upkeep = Upkeep::Refresh.max(*upkeep);
+                }
+                growth.add_version(versions.newest().is_some(), state.is_some());
+                queued = versions.push(ticket, state);
+                None
+            },
+        );
         if let Some(key) = spare.filter(|_| std::mem::needs_drop::<K>()) {
             spare_keys.push(key);
         }
@@ -145,6 +151,19 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
             *upkeep = Upkeep::Collect;
         }
         outcome
+    }
+
+    /// The same, compiled once for all but the hottest path.
+    #[inline(never)]
+    pub(super) fn push_any(
+        &self,
+        key: NewKey<K>,
+        ct: Timestamp,
+        ledger: &mut Ledger,
+        spare_keys: &mut Vec<K>,
+        next: &mut Next<'_, K, P>,
+    ) -> Result<()> {
+        self.push(key, ct, ledger, spare_keys, next)
     }
 
     /// As [`push`](Self::push), for a recovered version. One that no snapshot can have before it
@@ -159,26 +178,25 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         let NewKey { hash, position, .. } = key;
         self.latches.note_recovered(ShardId::of(hash), ct);
         if self.collection.as_ref().is_none_or(|collection| ct >= collection.first_horizon) {
-            return self.push(key, ct, ledger, &mut Vec::new(), next);
+            return self.push_any(key, ct, ledger, &mut Vec::new(), next);
         }
         let Ledger { growth, discarded, .. } = ledger;
         let (mut outcome, mut is_deleted) = (Ok(()), false);
-        let spare =
-            self.index.upsert(hash, key.key, discarded, &mut |held, versions, discarded| {
-                let mut state = None;
-                outcome = next(held, versions.as_deref(), discarded, &mut state);
-                let change = i64::from(state.is_some()) - i64::from(versions.is_some());
-                (growth.keys, growth.versions) = (growth.keys + change, growth.versions + change);
-                is_deleted = state.is_none();
-                let (only, _) = Versions::first(Ticket { hash, ct, position }, Some(state?));
-                match versions {
-                    Some(versions) => discarded.push(std::mem::replace(versions, only)),
-                    None => return Some(only),
-                }
-                None
-            });
+        let spare = self.index.upsert(hash, key.key, discarded, |held, versions, discarded| {
+            let mut state = None;
+            outcome = next(held, versions.as_deref(), discarded, &mut state);
+            let change = i64::from(state.is_some()) - i64::from(versions.is_some());
+            (growth.keys, growth.versions) = (growth.keys + change, growth.versions + change);
+            is_deleted = state.is_none();
+            let (only, _) = Versions::first(Ticket { hash, ct, position }, Some(state?));
+            match versions {
+                Some(versions) => discarded.push(std::mem::replace(versions, only)),
+                None => return Some(only),
+            }
+            None
+        });
         if let Some(key) = spare.filter(|_| is_deleted) {
-            let search = Search { hash, is_match: &|held, _| *held == key };
+            let search = Search { hash, is_match: &|held, _| *held == key, is_by_key: true };
             self.index.edit(&search, Locking::Wait, discarded, &mut |_, _| Outcome::Remove);
         }
         outcome
@@ -256,7 +274,8 @@ pub(crate) enum Resize {
 
 impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     fn do_abort(&self, hash: KeyHash, ct: Timestamp, discarded: &mut Discarded) {
-        let search = Search { hash, is_match: &|_, versions| versions.last_write() == ct };
+        let search =
+            Search { hash, is_match: &|_, versions| versions.last_write() == ct, is_by_key: false };
         let mut dropped = Vec::new();
         loop {
             let revoke = &mut |_: &K, versions: &mut Versions<P>| versions.revoke(&mut dropped);
@@ -276,7 +295,11 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
         self.garbage.work(view, effort, &mut |task, follow_ups| {
             let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
-            let search = Search { hash, is_match: &|_, versions| versions.has_ticket(task.ticket) };
+            let search = Search {
+                hash,
+                is_match: &|_, versions| versions.has_ticket(task.ticket),
+                is_by_key: false,
+            };
             let edited =
                 self.index.edit(&search, Locking::Try, &mut discarded, &mut |_, versions| {
                     // The version before one that may be taken back must stay.

@@ -1,18 +1,14 @@
 //! The `anabranch` tool. It lives in the library so that it can use what the library keeps private.
 
 mod inspect;
+mod output;
 mod replay;
 
-use std::fmt::Display;
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
 
-/// The work could not be done.
-const FAILED: u8 = 1;
-/// The arguments or the input file are wrong. clap uses the same status.
-const BAD_INPUT: u8 = 2;
+use output::{BAD_INPUT, FAILED, fail, print};
 
 /// The command-line tool of anabranch, an embedded transactional store.
 #[derive(Parser)]
@@ -33,21 +29,4 @@ pub fn main() -> ExitCode {
         },
         Command::Inspect(command) => inspect::run(&command),
     }
-}
-
-fn print(lines: &[String]) -> ExitCode {
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    match lines.iter().try_for_each(|line| writeln!(out, "{line}")).and_then(|()| out.flush()) {
-        // A reader such as `head` has all that it wants.
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            fail(&format_args!("cannot write the output: {error}"), FAILED)
-        }
-        _ => ExitCode::SUCCESS,
-    }
-}
-
-fn fail(error: &dyn Display, status: u8) -> ExitCode {
-    // If this cannot be written either, the status still tells.
-    let _ = writeln!(io::stderr(), "error: {error}");
-    ExitCode::from(status)
 }

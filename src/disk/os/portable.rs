@@ -44,7 +44,7 @@ impl Dir for OsDir {
         let own = access == Access::Own;
         let mut options = OpenOptions::new();
         options.read(true).write(own).create(own).truncate(false);
-        super::try_lock(options.open(self.0.join(name))?, access)
+        super::lock::try_lock(options.open(self.0.join(name))?, access)
     }
 
     fn has_lost(&self, name: &str) -> bool {

@@ -62,12 +62,12 @@ impl Dir for OsDir {
 
     fn try_lock(&self, name: &str, access: Access) -> io::Result<Option<Box<dyn Lock>>> {
         if access == Access::Inspect {
-            return super::try_lock(self.open_file(name, OFlags::RDONLY)?, access);
+            return super::lock::try_lock(self.open_file(name, OFlags::RDONLY)?, access);
         }
         let file = self.open_file(name, OFlags::RDWR | OFlags::CREATE)?;
         let identity = rustix::fs::fstat(&file)?;
         self.locked.get_or_init(|| (name.to_owned(), identity));
-        super::try_lock(file, access)
+        super::lock::try_lock(file, access)
     }
 
     fn has_lost(&self, name: &str) -> bool {

@@ -18,6 +18,8 @@ pub(crate) struct Index<K, P> {
     tree: OnceLock<Box<dyn Ordered<K, P>>>,
 }
 
+type Upsert<'a, K, P> =
+    dyn FnMut(&K, Option<&mut Versions<P>>, &mut Discarded) -> Option<Versions<P>> + 'a;
 type Shard<'a, K, P> = WriteShard<'a, K, Versions<P>>;
 
 impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
@@ -50,30 +52,42 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         }
         // Also if the keys have moved to the tree while we waited for the shard.
         if let Some(tree) = self.tree.get() {
-            tree.read(&Search { hash, is_match: &|key, _| is_key(key) }, &mut read);
+            tree.read(
+                &Search { hash, is_match: &|key, _| is_key(key), is_by_key: true },
+                &mut read,
+            );
         }
     }
 
     /// Gives `write` the equal key that the table holds with its versions, or else `key` and nothing,
     /// and then adds what it returns. Hands `key` back if it was not added. The caller holds the latch.
-    #[inline]
+    #[inline(always)]
     pub fn upsert(
         &self,
         hash: KeyHash,
         key: K,
         discarded: &mut Discarded,
-        write: &mut dyn FnMut(&K, Option<&mut Versions<P>>, &mut Discarded) -> Option<Versions<P>>,
+        mut write: impl FnMut(&K, Option<&mut Versions<P>>, &mut Discarded) -> Option<Versions<P>>,
     ) -> Option<K> {
-        let Some(tree) = self.tree.get() else {
-            let mut shard = self.shards.write(ShardId::of(hash));
-            let (held, versions) = shard.find(hash, |held, _| *held == key).unzip();
-            let Some(new) = write(held.unwrap_or(&key), versions, discarded) else {
-                return Some(key);
-            };
-            shard.insert(hash, key, new);
-            return None;
-        };
-        let search = Search { hash, is_match: &|held, _| *held == key };
+        if let Some(tree) = self.tree.get() {
+            return Self::upsert_ordered(&**tree, hash, key, discarded, &mut write);
+        }
+        let mut shard = self.shards.write(ShardId::of(hash));
+        let (held, versions) = shard.find(hash, |held, _| *held == key).unzip();
+        let Some(new) = write(held.unwrap_or(&key), versions, discarded) else { return Some(key) };
+        shard.insert(hash, key, new);
+        None
+    }
+
+    #[inline(never)]
+    fn upsert_ordered(
+        tree: &dyn Ordered<K, P>,
+        hash: KeyHash,
+        key: K,
+        discarded: &mut Discarded,
+        write: &mut Upsert<'_, K, P>,
+    ) -> Option<K> {
+        let search = Search { hash, is_match: &|held, _| *held == key, is_by_key: true };
         let edited =
             tree.edit(&search, Locking::Wait, &mut Discarded::default(), &mut |held, versions| {
                 write(held, Some(versions), discarded);

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::branches::{LeafId, Link};
 use super::locations::Fingerprint;
 use super::ordered::Search;
+use super::prefetch::prefetch_pointees;
 use super::span::{KeyRange, is_after, is_before};
 use crate::Timestamp;
 use crate::store::versions::{Outcome, Versions};
@@ -20,6 +21,8 @@ pub(super) struct Leaf<K, P> {
     entries: Vec<(K, Versions<P>)>,
     /// Of the entries, in the same order.
     fingerprints: Vec<Fingerprint>,
+    /// A byte of each of the first of those, here to save a read a cache miss.
+    tags: [u8; MAX_KEYS],
     /// How many of the keys are present in their newest version.
     present: usize,
     /// As in its link.
@@ -34,6 +37,7 @@ impl<K, P> Default for Leaf<K, P> {
         Self {
             entries: Vec::new(),
             fingerprints: Vec::new(),
+            tags: [0; MAX_KEYS],
             present: 0,
             shape: 0,
             visible_until: Timestamp::ZERO,
@@ -88,9 +92,28 @@ impl<K, P> Leaf<K, P> {
 
     pub fn find(&self, search: &Search<'_, K, P>) -> Option<usize> {
         let wanted = Fingerprint::of(search.hash);
-        self.fingerprints.iter().zip(&self.entries).position(|(fingerprint, (key, versions))| {
-            *fingerprint == wanted && (search.is_match)(key, versions)
+        let tag = wanted.tag();
+        self.entries.iter().enumerate().position(|(place, (key, versions))| {
+            self.tags.get(place).is_none_or(|held| *held == tag)
+                && (search.is_match)(key, versions)
+                && (search.is_by_key || self.fingerprints[place] == wanted)
         })
+    }
+
+    /// Does nothing if there is no such place.
+    #[inline]
+    pub fn prefetch(&self, place: usize) {
+        if let Some((key, versions)) = self.entries.get(place) {
+            prefetch_pointees(key);
+            if let Some(state) = versions.newest() {
+                prefetch_pointees(state);
+            }
+        }
+    }
+
+    fn note_places_changed(&mut self) {
+        self.edits += 1;
+        self.tags.iter_mut().zip(&self.fingerprints).for_each(|(tag, print)| *tag = print.tag());
     }
 
     pub fn edit(
@@ -112,7 +135,7 @@ impl<K, P> Leaf<K, P> {
         self.present += presence(&entry.1);
         self.entries.insert(place, entry);
         self.fingerprints.insert(place, fingerprint);
-        self.edits += 1;
+        self.note_places_changed();
     }
 
     pub fn reserve(&mut self, keys: usize) {
@@ -124,7 +147,7 @@ impl<K, P> Leaf<K, P> {
         let entry = self.entries.remove(place);
         self.fingerprints.remove(place);
         self.present -= presence(&entry.1);
-        self.edits += 1;
+        self.note_places_changed();
         if self.entries.len() < self.entries.capacity() / 4 {
             self.shrink();
         }
@@ -149,7 +172,7 @@ impl<K, P> Leaf<K, P> {
     /// Turns away whoever is on the way here with an older link.
     pub fn reshape(&mut self) {
         self.shape = self.shape.wrapping_add(1);
-        self.edits += 1;
+        self.note_places_changed();
         self.present = self.entries.iter().map(|(_, versions)| presence(versions)).sum();
         self.visible_until = self.exact_mark();
     }

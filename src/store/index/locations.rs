@@ -16,6 +16,11 @@ impl Fingerprint {
     pub fn of(hash: KeyHash) -> Self {
         Self(hash.0 as u32)
     }
+
+    #[inline]
+    pub fn tag(self) -> u8 {
+        self.0 as u8
+    }
 }
 
 /// It is changed only under the write locks of the leaves concerned.

@@ -6,6 +6,7 @@ mod container;
 mod leaf;
 mod locations;
 mod ordered;
+mod prefetch;
 mod span;
 mod tree;
 

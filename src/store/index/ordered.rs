@@ -12,6 +12,8 @@ use crate::sync::KeyHash;
 pub(crate) struct Search<'a, K, P> {
     pub hash: KeyHash,
     pub is_match: &'a dyn Fn(&K, &Versions<P>) -> bool,
+    /// Then a match needs no comparing of hashes.
+    pub is_by_key: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -26,6 +26,8 @@ pub(super) const APPENDED_KEYS: usize = MAX_KEYS - MAX_KEYS / 8;
 /// A leaf with this many keys or fewer joins a neighbour, if together they are not nearly full.
 const SPARSE_KEYS: usize = MAX_KEYS.div_ceil(4);
 const MERGED_KEYS: usize = MAX_KEYS - MAX_KEYS / 4;
+/// How far ahead of itself a scan asks for the memory that keys and values own.
+const PREFETCHED_KEYS: usize = 12;
 
 pub(super) struct Tree<K, P> {
     /// By number. A leaf never moves, so reaching one counts no reference.
@@ -181,13 +183,19 @@ fn visit_places<K, P>(
     cursor: &mut Cursor,
     visit: &mut Visit<'_, K, P>,
 ) -> ControlFlow<()> {
-    let mut visit_at = |place: usize| {
+    let mut visit_at = |place: usize, ahead: usize| {
+        leaf.prefetch(ahead);
         let (key, versions) = &leaf.entries()[place];
         visit(key, versions)
     };
     let flow = match direction {
-        Direction::Ascending => places.by_ref().try_for_each(&mut visit_at),
-        Direction::Descending => places.by_ref().rev().try_for_each(&mut visit_at),
+        Direction::Ascending => {
+            places.try_for_each(|place| visit_at(place, place + PREFETCHED_KEYS))
+        }
+        Direction::Descending => {
+            let mut places = places.by_ref().rev();
+            places.try_for_each(|place| visit_at(place, place.wrapping_sub(PREFETCHED_KEYS)))
+        }
     };
     if flow.is_break() {
         cursor.0 = Some(Unvisited { leaf: id, edits: leaf.edits(), places });
@@ -273,7 +281,13 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
             if !leaf.is_as_in(link) {
                 continue;
             }
-            visit_places(link.leaf(), &leaf, leaf.places_in(range), span.direction, cursor, visit)?;
+            let places = leaf.places_in(range);
+            let first = match span.direction {
+                Direction::Ascending => places.start,
+                Direction::Descending => places.end.saturating_sub(PREFETCHED_KEYS),
+            };
+            (first..first + PREFETCHED_KEYS).for_each(|place| leaf.prefetch(place));
+            visit_places(link.leaf(), &leaf, places, span.direction, cursor, visit)?;
             drop(leaf);
             // A separator belongs to the leaf after it.
             passed = Some(match (edge, span.direction) {

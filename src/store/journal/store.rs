@@ -139,7 +139,7 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
     fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
         let Install { recorder, fetched, ledger, spare_keys } = install;
         let (hash, stamps, mut effect) = (write.key.hash, recorder.stamps, Some(write.effect));
-        self.versions.push(
+        self.versions.push_any(
             write.key,
             stamps.ct,
             ledger,

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 
 use super::damage::Damage;
 use super::wording::listed;
-use super::{DAMAGED, IN_USE};
 use crate::Timestamp;
-use crate::tool::{BAD_INPUT, FAILED};
+use crate::tool::output::{BAD_INPUT, DAMAGED, FAILED, IN_USE};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Error {

@@ -7,9 +7,9 @@ use super::error::Error;
 use super::source::Source;
 use super::survey::{OnDamage, Survey};
 use super::wording::{Align, columns, counted, listed, printable};
-use super::{DAMAGED, Report};
 use crate::Retention;
 use crate::format::{FileName, TableId, TableInfo};
+use crate::tool::output::{DAMAGED, Report};
 
 /// What opening would replay for one table.
 #[derive(Clone, Copy, Default)]

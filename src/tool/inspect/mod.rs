@@ -21,15 +21,8 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-use super::{fail, print};
+use super::output::{Report, fail, print};
 use error::Error;
-
-/// The database is damaged.
-const DAMAGED: u8 = 3;
-/// The database is open, so its files may change under a reader.
-const IN_USE: u8 = 4;
-/// `salvage` wrote a copy that may lack commits.
-const PARTLY_SALVAGED: u8 = 5;
 
 macro_rules! statuses {
     ($success:literal, $damaged:literal $(, $more:literal)?) => {
@@ -73,13 +66,6 @@ pub(super) enum Command {
         /// A missing or empty directory, outside the first.
         destination: PathBuf,
     },
-}
-
-/// What a command that ran to its end has to say.
-#[derive(Default)]
-struct Report {
-    lines: Vec<String>,
-    status: u8,
 }
 
 pub(super) fn run(command: &Command) -> ExitCode {

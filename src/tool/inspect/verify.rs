@@ -7,10 +7,10 @@ use super::error::Error;
 use super::source::Source;
 use super::survey::Survey;
 use super::wording::{Align, columns, printable};
-use super::{DAMAGED, Report};
 use crate::directory::End;
 use crate::directory::reader::{BatchReader, Remainder};
 use crate::format::FileName;
+use crate::tool::output::{DAMAGED, Report};
 
 pub(super) fn run(directory: &Path) -> Result<Report, Error> {
     let source = Source::open(directory)?;

@@ -4,9 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::error::Error;
-
-pub(super) const MAX_FILE_BYTES: u64 = 16 << 20;
+use super::error::{Error, MAX_FILE_BYTES};
 
 /// What cannot be decoded becomes U+FFFD, which the parser refuses except in a comment.
 pub(super) fn read(path: &Path) -> Result<String, Error> {

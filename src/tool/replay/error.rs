@@ -3,9 +3,10 @@
 use std::io;
 use std::path::PathBuf;
 
-use super::decode::MAX_FILE_BYTES;
 use super::mistake::Mistake;
 use crate::model;
+
+pub(super) const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub(in crate::tool) enum Error {

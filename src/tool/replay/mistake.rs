@@ -1,6 +1,6 @@
 //! What can be wrong with a line of a history file.
 
-use super::stamp::{MAX_COMPONENT, Stamp};
+use super::stamp::{NotAStamp, Stamp};
 
 #[derive(Debug, thiserror::Error)]
 pub(in crate::tool) enum Mistake {
@@ -14,8 +14,8 @@ pub(in crate::tool) enum Mistake {
     Unexpected { expected: String, found: String },
     #[error("`{0}` is not a whole number that fits in 64 bits")]
     Number(String),
-    #[error("`{0}` is not a timestamp such as 7 or [1,0,2], with numbers up to {MAX_COMPONENT}")]
-    Timestamp(String),
+    #[error(transparent)]
+    Timestamp(#[from] NotAStamp),
     #[error("timestamp {found} is not of the same kind and length as {first} on line {line}")]
     MixedTimestamps { found: Stamp, first: Stamp, line: usize },
     #[error("key `{0}` is not declared; add `key {0} TYPE` above")]

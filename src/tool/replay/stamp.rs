@@ -3,7 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::mistake::Mistake;
 use crate::model::{Timestamp, Vector};
 
 /// The highest timestamp that the engine takes from a caller.
@@ -32,17 +31,21 @@ impl Timestamp for Stamp {
     }
 }
 
-impl FromStr for Stamp {
-    type Err = Mistake;
+#[derive(Debug, thiserror::Error)]
+#[error("`{0}` is not a timestamp such as 7 or [1,0,2], with numbers up to {MAX_COMPONENT}")]
+pub(in crate::tool) struct NotAStamp(String);
 
-    fn from_str(text: &str) -> Result<Self, Mistake> {
+impl FromStr for Stamp {
+    type Err = NotAStamp;
+
+    fn from_str(text: &str) -> Result<Self, NotAStamp> {
         let component = |part: &str| part.trim().parse().ok().filter(|&n| n <= MAX_COMPONENT);
         let inner = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         let components = match inner {
             Some(inner) => inner.split(',').map(component).collect(),
             None => component(text).map(|integer| vec![integer]),
         };
-        let vector = Vector(components.ok_or_else(|| Mistake::Timestamp(text.to_owned()))?);
+        let vector = Vector(components.ok_or_else(|| NotAStamp(text.to_owned()))?);
         Ok(Self { vector, is_integer: inner.is_none() })
     }
 }

@@ -70,7 +70,7 @@ impl<'a> Words<'a> {
             Some(first) if !first.is_alphabetic() => self.rest.find(char::is_whitespace),
             _ => return Ok(None),
         };
-        self.take_until(end).parse().map(Some)
+        Ok(Some(self.take_until(end).parse()?))
     }
 
     pub(super) fn finish(self) -> Result<(), Mistake> {

@@ -11,11 +11,11 @@ use std::path::Path;
 
 use super::error::Error;
 use super::source::Source;
-use super::{PARTLY_SALVAGED, Report};
 use crate::Timestamp;
 use crate::directory::{Directory, copy_prefix};
 use crate::disk::OsDisk;
 use crate::sync::Arc;
+use crate::tool::output::{PARTLY_SALVAGED, Report};
 use loss::{Loss, files_left};
 use prefix::Prefix;
 
