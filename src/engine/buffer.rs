@@ -215,6 +215,19 @@ fn apply_at_snapshot<K: Key, D: DataType>(
     applied.unwrap_or_else(|| apply(None)).map_err(|refusal| refusal.in_table(&table.info.name))
 }
 
+/// Swaps items until each place has the one that was at its entry of `sources`.
+fn permute(mut sources: Vec<usize>, swap: &mut dyn FnMut(usize, usize)) {
+    for first in 0..sources.len() {
+        let mut place = first;
+        while sources[place] != first {
+            let source = mem::replace(&mut sources[place], place);
+            swap(place, source);
+            place = source;
+        }
+        sources[place] = place;
+    }
+}
+
 /// What a buffer installs into, besides its table.
 pub(super) struct Installing<'a> {
     pub stamps: Stamps,
@@ -230,6 +243,9 @@ pub(super) trait AnyBuffer: Any + Send + Sync {
     fn info(&self) -> &TableInfo;
 
     fn versions(&self) -> &dyn AnyVersions;
+
+    /// In an ordered table, puts the keys in order. They can then no longer be looked up here.
+    fn sort(&mut self);
 
     /// Encodes what does not depend on the table's contents.
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()>;
@@ -258,6 +274,13 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
 
     fn versions(&self) -> &dyn AnyVersions {
         self.table.store().versions()
+    }
+
+    fn sort(&mut self) {
+        let key_at = |place: usize| &self.accesses[place].key;
+        if let Some(order) = self.table.store().versions().sort(self.accesses.len(), &key_at) {
+            permute(order, &mut |left, right| self.accesses.swap(left, right));
+        }
     }
 
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {

@@ -4,8 +4,9 @@
 //! serializably read; check the keys; take the timestamp; check the scans; install; send the frame;
 //! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
-//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions, frees the
-//! latches and tells the journal of the wasted timestamp. Nothing here knows a table's types.
+//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions and frees the
+//! latches, and dropping the reservation tells the journal of the wasted timestamp.
+//! Nothing here knows a table's types.
 
 use super::part::{Part, Scanned};
 use super::session::{Descriptor, Session};
@@ -16,6 +17,9 @@ use crate::store::{Busy, Effort, Patience, Resize, Upkeep};
 use crate::sync::{Arc, ShardId, block_on, surviving_panics};
 use crate::timestamp::Stamps;
 use crate::{Error, Isolation, Result, Timestamp};
+
+/// From this many keys on, installing them in order saves more cache misses than sorting costs.
+const SORTED_KEYS: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub(super) struct CommitOptions {
@@ -67,8 +71,13 @@ pub(super) async fn commit_async(
 fn decide(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp> {
     let mut commit = Commit::prepare(session, options)?;
     loop {
-        let reservation = commit.core.reserve_blocking()?;
-        match commit.attempt(reservation, Patience::Thread) {
+        let outcome = match commit.core.journal() {
+            Some(journal) => {
+                commit.attempt(Some(&mut journal.reserve_blocking()?), Patience::Thread)
+            }
+            None => commit.attempt(None, Patience::Thread),
+        };
+        match outcome {
             Ok(ct) => return Ok(ct),
             Err(Interruption::Refused(error)) => return Err(error),
             // Both come before a chosen timestamp is taken, and a thread is never told `Busy`.
@@ -82,8 +91,14 @@ async fn decide_async(session: &mut Descriptor, options: CommitOptions) -> Resul
     let mut commit = Commit::prepare(session, options)?;
     let mut patience = Patience::Task;
     loop {
-        let reservation = commit.core.reserve().await?;
-        match commit.attempt(reservation, patience) {
+        let outcome = match commit.core.journal() {
+            Some(journal) => {
+                let mut reservation = journal.reserve().await?;
+                commit.attempt(Some(&mut reservation), patience)
+            }
+            None => commit.attempt(None, patience),
+        };
+        match outcome {
             Ok(ct) => return Ok(ct),
             Err(Interruption::Refused(error)) => return Err(error),
             Err(Interruption::Unfetched) => commit.fetch()?,
@@ -110,7 +125,7 @@ impl<'a> Commit<'a> {
     /// Does all that needs no latch.
     #[inline]
     fn prepare(session: &'a mut Descriptor, options: CommitOptions) -> Result<Self> {
-        let Descriptor { core, st, parts, has_writes, frame, pin, .. } = session;
+        let Descriptor { core, st, parts, budget, has_writes, frame, pin, .. } = session;
         match options.chosen {
             Some(requested) if requested > Timestamp::MAX_CHOSEN => {
                 return Err(Error::TimestampTooLarge { requested });
@@ -122,7 +137,11 @@ impl<'a> Commit<'a> {
         }
         // Whoever wrote nothing is never refused for what they read.
         let parts = if *has_writes { &mut parts[..] } else { &mut [] };
+        let is_large = budget.spent() >= SORTED_KEYS;
         for part in parts.iter_mut() {
+            if is_large {
+                part.buffer.sort();
+            }
             if core.journal().is_some() || part.log.is_watched() {
                 part.buffer.prepare(frame)?;
             }
@@ -136,7 +155,7 @@ impl<'a> Commit<'a> {
 
     fn attempt(
         &mut self,
-        reservation: Option<Reservation<'a>>,
+        reservation: Option<&mut Reservation<'a>>,
         patience: Patience,
     ) -> Result<Timestamp, Interruption> {
         let mut attempt = Attempt { commit: self, reservation, ct: None, is_committed: false };
@@ -162,7 +181,7 @@ impl<'a> Commit<'a> {
 /// A commit from its first latch to its release.
 struct Attempt<'c, 'a> {
     commit: &'c mut Commit<'a>,
-    reservation: Option<Reservation<'a>>,
+    reservation: Option<&'c mut Reservation<'a>>,
     ct: Option<Timestamp>,
     is_committed: bool,
 }

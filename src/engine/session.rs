@@ -44,6 +44,10 @@ pub(crate) struct Descriptor {
 pub(super) struct Budget(usize);
 
 impl Budget {
+    pub fn spent(&self) -> usize {
+        self.0
+    }
+
     #[inline]
     pub fn spend(&mut self, table: &TableInfo) -> Result<()> {
         if self.0 == Limit::TransactionKeys.max() {

@@ -88,14 +88,6 @@ impl Core {
         self.journal().map(|journal| journal.reserve_blocking()).transpose()
     }
 
-    pub async fn reserve(&self) -> Result<Option<Reservation<'_>>> {
-        self.check_open()?;
-        match self.journal() {
-            Some(journal) => journal.reserve().await.map(Some),
-            None => Ok(None),
-        }
-    }
-
     /// Moves the horizon as far as the retention setting allows.
     pub fn refresh_view(&self) -> Arc<View> {
         self.registry.refresh(self.window.oldest(self.now()))

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use smallvec::SmallVec;
+
 use super::versions::{Reason, Ticket};
 use crate::Timestamp;
 use crate::clock::View;
@@ -35,6 +37,9 @@ pub(super) struct Task {
     pub at: Timestamp,
 }
 
+/// A usual round is not allocated: a block this large makes the allocator merge its small ones.
+type Round = SmallVec<[Task; 3 * QUEUED_PER_ROUND]>;
+
 #[derive(Default)]
 pub(super) struct Garbage {
     queues: Striped<Mutex<Queue>>,
@@ -66,23 +71,23 @@ impl Garbage {
     /// Gives `visit` the tasks that are due, with no lock held, and files those that it hands back.
     pub fn work(&self, view: &View, effort: Effort, visit: &mut dyn FnMut(Task, &mut Vec<Task>)) {
         let mut follow_ups = Vec::new();
-        let mut round = |tasks: Vec<Task>| {
-            for &task in &tasks {
+        let mut round = |tasks: &[Task]| {
+            for &task in tasks {
                 surviving_panics("collection", || visit(task, &mut follow_ups));
             }
             tasks.len()
         };
         if effort != Effort::All {
-            round(take_due(self.queues.local(), view, PATIENT_TASKS));
+            round(&take_due(self.queues.local(), view, PATIENT_TASKS));
             if effort == Effort::OwnAndReleased {
-                round(self.take_released(view));
+                round(&self.take_released(view));
             }
         } else if self.used.load(Ordering::Relaxed) != 0 {
             // These end: what is filed meanwhile is filed after them, or is above the horizon.
             for queue in self.queues.iter() {
-                while round(take_due(queue, view, 0)) == VISITS_PER_ROUND {}
+                while round(&take_due(queue, view, 0)) == VISITS_PER_ROUND {}
             }
-            while round(self.take_released(view)) == VISITS_PER_ROUND {}
+            while round(&self.take_released(view)) == VISITS_PER_ROUND {}
         }
         self.file(follow_ups);
     }
@@ -122,7 +127,7 @@ impl Garbage {
 
 /// Up to `patient_tasks` are left until every older snapshot has ended, and the rest only until the
 /// horizon has passed.
-fn take_due(queue: &Mutex<Queue>, view: &View, patient_tasks: usize) -> Vec<Task> {
+fn take_due(queue: &Mutex<Queue>, view: &View, patient_tasks: usize) -> Round {
     let Queue { tasks, queued_since_round } = &mut *queue.lock();
     *queued_since_round = 0;
     let end = if tasks.len() > patient_tasks { view.horizon() } else { view.oldest() };

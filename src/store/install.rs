@@ -8,7 +8,7 @@ use crate::format::TableInfo;
 use crate::journal::{EarlyPayload, FrameWriter, Payload, Restate, WrittenKey};
 use crate::sync::KeyHash;
 use crate::timestamp::Stamps;
-use crate::types::{DataType, apply_effect};
+use crate::types::{DataType, Refusal, apply_effect};
 use crate::{Key, Result, Timestamp};
 
 /// One entry of a transaction's effect buffer.
@@ -110,22 +110,39 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
     ) -> Result<()> {
         let respells =
             self.is_journaled && before.newest.is_some_and(|newest| D::respells(newest, &effect));
-        let applied = apply_effect::<D>(before.newest, effect, self.stamps, before.seen);
-        let verdict = applied.and_then(|applied| {
-            *state = applied;
-            state.as_ref().map_or(Ok(()), D::check)
-        });
-        verdict.map_err(|refusal| refusal.in_table(&self.table.name))?;
-        if self.is_journaled {
-            self.journal(before, state.as_ref(), prepared, respells)?;
+        let refused = |refusal: Refusal| refusal.in_table(&self.table.name);
+        match apply_effect::<D>(before.newest, effect, self.stamps, before.seen) {
+            Ok(applied) => *state = applied,
+            Err(refusal) => return Err(refused(refusal)),
         }
-        if self.changes.is_some() {
-            self.note_change(before.key, state.as_ref(), prepared);
+        if let Some(Err(refusal)) = state.as_ref().map(D::check) {
+            return Err(refused(refusal));
         }
-        Ok(())
+        if !self.is_journaled && self.changes.is_none() {
+            return Ok(());
+        }
+        // Moved aside, so that on the path above it can stay in registers.
+        let recorded = state.take();
+        let outcome = self.record(before, recorded.as_ref(), prepared, respells);
+        *state = recorded;
+        outcome
     }
 
     #[inline(never)]
+    fn record(
+        &mut self,
+        before: &Before<'_, K, D::State>,
+        state: Option<&D::State>,
+        prepared: &Prepared,
+        respells: bool,
+    ) -> Result<()> {
+        if self.is_journaled {
+            self.journal(before, state, prepared, respells)?;
+        }
+        self.note_change(before.key, state, prepared);
+        Ok(())
+    }
+
     fn journal(
         &mut self,
         &Before { hash, key, last_write, .. }: &Before<'_, K, D::State>,
@@ -154,7 +171,6 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         self.frame.update(self.table, &WrittenKey { key, is_new: last_write.is_none() }, payload)
     }
 
-    #[inline(never)]
     fn note_change(&mut self, key: &K, state: Option<&D::State>, prepared: &Prepared) {
         let Some(changes) = &mut self.changes else { return };
         let state_bytes = match prepared {

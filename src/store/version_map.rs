@@ -302,8 +302,12 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
             };
             let edited =
                 self.index.edit(&search, Locking::Try, &mut discarded, &mut |_, versions| {
-                    // The version before one that may be taken back must stay.
-                    if self.latches.is_installing(shard, versions.last_write()) {
+                    // The version before one that may be taken back must stay. A commit holds its
+                    // snapshot to the end, so the view can usually spare us the latch's cache line.
+                    let ct = versions.last_write();
+                    if view.writer_concurrent_with(ct).is_some()
+                        && self.latches.is_installing(shard, ct)
+                    {
                         follow_ups.push(task);
                         return Outcome::Keep;
                     }
@@ -352,6 +356,9 @@ pub(crate) trait KeyVersions<K>: AnyVersions {
     /// The shard's keys that a snapshot at `st` shows, or `None` if the table is ordered.
     fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>>;
 
+    /// The places of `count` keys, in the order of the keys, or `None` unless the table is ordered.
+    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Option<Vec<usize>>;
+
     /// Whether a commit at or above `st` has written a key in any of the ranges of an ordered table.
     /// It leaves out commits that are still installing.
     fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool;
@@ -366,6 +373,10 @@ impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
 
     fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>> {
         self.index.keys_in(shard, st)
+    }
+
+    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Option<Vec<usize>> {
+        self.index.sort(count, key_at)
     }
 
     fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool {

@@ -162,6 +162,10 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         self.tree.get().map_or(ControlFlow::Continue(()), |tree| tree.walk_all(ranges, st, visit))
     }
 
+    pub fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Option<Vec<usize>> {
+        self.tree.get().map(|tree| tree.sort(count, key_at))
+    }
+
     /// Moves the keys from the shards to a tree. The caller holds every latch.
     pub fn order(&self)
     where

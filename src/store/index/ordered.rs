@@ -66,5 +66,8 @@ pub(super) trait Ordered<K, P>: Send + Sync {
         visit: &mut Visit<'_, K, P>,
     ) -> ControlFlow<()>;
 
+    /// The places of `count` keys, in the order of the keys.
+    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Vec<usize>;
+
     fn clear(&self);
 }

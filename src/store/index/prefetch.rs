@@ -40,6 +40,8 @@ unsafe fn prefetch_pointee(word: *const usize) {
             "cmp {top}, 127",
             "cmovae {address}, {word}",
             "prefetcht0 [{address}]",
+            "prefetcht0 [{address} + 64]",
+            "prefetcht0 [{address} + 128]",
             word = in(reg) word,
             address = out(reg) _,
             top = out(reg) _,

@@ -175,6 +175,11 @@ impl<K: Key + Ord, P> Tree<K, P> {
     }
 }
 
+fn sorted_places<K: Ord>(mut keys: Vec<(&K, usize)>) -> Vec<usize> {
+    keys.sort_unstable_by_key(|(key, _)| *key);
+    keys.into_iter().map(|(_, place)| place).collect()
+}
+
 fn visit_places<K, P>(
     id: LeafId,
     leaf: &Leaf<K, P>,
@@ -309,6 +314,10 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
             let span = Span { range, direction: Direction::Ascending, st };
             self.walk(&span, &mut Cursor::default(), visit)
         })
+    }
+
+    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Vec<usize> {
+        sorted_places((0..count).map(key_at).zip(0..).collect())
     }
 
     /// Nobody else may be using the tree.
