@@ -97,15 +97,17 @@ impl LatchSet {
     /// Lets go of whatever is held. `committed` is the timestamp if the versions stay.
     #[inline]
     pub fn release(&mut self, committed: Option<Timestamp>) {
+        if mem::take(&mut self.is_announced) {
+            // The shard in flight comes last, and then its bit: a scan's check that gets past those
+            // must not take any of the versions for one that is still being installed.
+            let written = self.wanted.iter().rev().filter(|wanted| wanted.is_written);
+            written.for_each(|wanted| self.latches.conclude(wanted.shard, committed));
+        }
         // While its latch is still ours, or this could clear the next holder's bit.
         if let Some(shard) = self.in_flight.take() {
             self.latches.leave_flight(shard);
         }
-        let is_announced = mem::take(&mut self.is_announced);
-        for &Wanted { shard, is_written } in &self.wanted[..mem::take(&mut self.held)] {
-            if is_announced && is_written {
-                self.latches.conclude(shard, committed);
-            }
+        for &Wanted { shard, .. } in &self.wanted[..mem::take(&mut self.held)] {
             if self.latches.release(shard) {
                 self.to_wake.push(shard);
             }
