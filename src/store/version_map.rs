@@ -15,7 +15,7 @@ use super::latches::Latches;
 use super::versions::{Outcome, Ticket, Versions};
 use crate::clock::{Registry, View};
 use crate::stats::{Counters, Growth};
-use crate::sync::{Arc, KeyHash, KeyHasher, ShardId};
+use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, surviving_panics};
 use crate::{Key, Result, Timestamp};
 
 pub(crate) struct VersionMap<K, P> {
@@ -326,6 +326,8 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
             dropped.clear();
         });
         collection.count_dropped(count);
+        // The caller may be a commit that has happened, and must be able to say so.
+        surviving_panics("collection", || drop((dropped, discarded)));
     }
 
     fn resize(&self, shard: ShardId, resize: Resize) {
