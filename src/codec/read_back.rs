@@ -128,11 +128,9 @@ pub(crate) fn encode_key(
     let mut serializer = Serializer::new(out, Dialect::Exact, limit);
     let written = subject.write(&mut serializer).map(|()| serializer.encoding());
     let shape = serializer.shape().map(|shape| Shape(mix(subject.type_digest(), shape)));
-    let is_settled = match shape.and_then(Shape::verdict) {
-        Some(Verdict::CheckNone) => true,
-        Some(Verdict::CheckNewKeys) => !is_new,
-        Some(Verdict::CheckAll) | None => false,
-    };
+    let is_settled = shape.is_some_and(|shape| {
+        shape.has(Verdict::CheckNone) || (!is_new && shape.has(Verdict::CheckNewKeys))
+    });
     match written {
         Ok(encoding) if is_settled => Ok(encoding),
         // No other dialect would write it differently.
@@ -168,13 +166,14 @@ impl Shape {
     }
 
     #[inline]
-    fn verdict(self) -> Option<Verdict> {
-        match self.slot().load(Ordering::Relaxed) ^ (self.0 & !VERDICT_BITS) {
-            1 => Some(Verdict::CheckNone),
-            2 => Some(Verdict::CheckNewKeys),
-            3 => Some(Verdict::CheckAll),
-            _ => None,
-        }
+    fn has(self, verdict: Verdict) -> bool {
+        self.slot().load(Ordering::Relaxed) == self.0 & !VERDICT_BITS | verdict as u64
+    }
+
+    fn is_known(self) -> bool {
+        [Verdict::CheckNone, Verdict::CheckNewKeys, Verdict::CheckAll]
+            .iter()
+            .any(|it| self.has(*it))
     }
 
     fn remember(self, verdict: Verdict) {
@@ -274,7 +273,7 @@ impl Check<'_> {
         encoding: Encoding,
         shape: Option<Shape>,
     ) -> Result<(), Failure> {
-        let unknown = shape.filter(|shape| shape.verdict().is_none());
+        let unknown = shape.filter(|shape| !shape.is_known());
         let mut audit = unknown.map(|_| Audit::default());
         let bytes = &self.out[self.start..];
         let stored = Encoded { encoding, bytes };

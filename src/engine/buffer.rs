@@ -286,6 +286,10 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {
         for access in &mut self.accesses {
             let Some(effect) = &access.effect else { continue };
+            if D::assigned(effect).is_some() {
+                // Its place then arrives while it is encoded, and not under the latch.
+                self.table.store().versions().prefetch(access.hash);
+            }
             access.prepared = match self.table.core.journal() {
                 Some(_) => Prepared::encode::<D>(&self.table.info, effect, frame)?,
                 None => Prepared::measure::<D>(effect, frame),

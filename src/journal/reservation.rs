@@ -25,41 +25,39 @@ pub(crate) struct Reservation<'a> {
 }
 
 impl Journal {
-    /// Room for one move of the clock, or `None` if the journal is full.
-    #[inline]
-    pub fn try_reserve(&self) -> Result<Option<Reservation<'_>>> {
-        Reservation::try_reserve(self)
-    }
-
     pub async fn reserve(&self) -> Result<Reservation<'_>> {
-        self.backlog.waiters.until(0, || self.try_reserve().transpose()).await
+        let try_reserve = || {
+            let (reservation, before) = Reservation::new(self);
+            if before.is_closed() || before.has_failed() {
+                return Some(Err(self.refusal()));
+            }
+            (!before.is_full()).then_some(Ok(reservation))
+        };
+        self.backlog.waiters.until(0, try_reserve).await
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
-        self.try_reserve()?.map_or_else(|| block_on(self.reserve()), Ok)
+        let (reservation, before) = Reservation::new(self);
+        if before.is_closed() || before.has_failed() || before.is_full() {
+            drop(reservation);
+            return self.wait_to_reserve();
+        }
+        Ok(reservation)
+    }
+
+    #[cold]
+    fn wait_to_reserve(&self) -> Result<Reservation<'_>> {
+        block_on(self.reserve())
     }
 }
 
 impl<'a> Reservation<'a> {
-    #[inline]
-    fn try_reserve(journal: &'a Journal) -> Result<Option<Self>> {
-        let mut reservation = Self { journal, charged_bytes: 0, span: None };
-        let before = reservation.charge(ENTRY_BYTES);
-        if before.is_closed() || before.has_failed() {
-            return Err(journal.refusal());
-        }
-        Ok((!before.is_full()).then_some(reservation))
-    }
-
-    #[inline]
-    fn charge(&mut self, bytes: u64) -> Level {
-        let before = self.journal.backlog.add(bytes);
-        self.charged_bytes += bytes;
-        if before.steps_up_with(bytes) {
-            self.journal.signal.notify();
-        }
-        before
+    /// Room for one move of the clock, and the level before it. Drop it if that admits nobody.
+    #[inline(always)]
+    fn new(journal: &'a Journal) -> (Self, Level) {
+        let before = charge(journal, ENTRY_BYTES);
+        (Self { journal, charged_bytes: ENTRY_BYTES, span: None }, before)
     }
 
     /// Takes on the duty to report `span`.
@@ -73,7 +71,8 @@ impl<'a> Reservation<'a> {
     pub fn send(&mut self, frame: &mut Vec<u8>, location: Option<Arc<FrameLocation>>) {
         let Some(span) = self.span.take() else { return };
         if frame.len() > INLINE_FRAME_BYTES {
-            self.charge(frame.len() as u64);
+            charge(self.journal, frame.len() as u64);
+            self.charged_bytes += frame.len() as u64;
         }
         let frame = if frame.len() > COPIED_FRAME_BYTES {
             frame.shrink_to_fit();
@@ -89,6 +88,15 @@ impl<'a> Reservation<'a> {
             self.journal.signal.notify();
         }
     }
+}
+
+#[inline]
+fn charge(journal: &Journal, bytes: u64) -> Level {
+    let before = journal.backlog.add(bytes);
+    if before.steps_up_with(bytes) {
+        journal.signal.notify();
+    }
+    before
 }
 
 impl Drop for Reservation<'_> {

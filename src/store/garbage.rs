@@ -57,9 +57,13 @@ struct Queue {
 }
 
 impl Garbage {
+    pub fn is_used(&self) -> bool {
+        self.used.load(Ordering::Relaxed) != 0
+    }
+
     /// Queues a key that was written at `ct`. Returns whether this thread should now collect.
     pub fn enqueue(&self, ticket: Ticket, ct: Timestamp) -> bool {
-        if self.used.load(Ordering::Relaxed) == 0 {
+        if !self.is_used() {
             self.used.store(1, Ordering::Relaxed);
         }
         let mut queue = self.queues.local().lock();
@@ -82,7 +86,7 @@ impl Garbage {
             if effort == Effort::OwnAndReleased {
                 round(&self.take_released(view));
             }
-        } else if self.used.load(Ordering::Relaxed) != 0 {
+        } else if self.is_used() {
             // These end: what is filed meanwhile is filed after them, or is above the horizon.
             for queue in self.queues.iter() {
                 while round(&take_due(queue, view, 0)) == VISITS_PER_ROUND {}

@@ -43,10 +43,12 @@ impl LatchSet {
         &self.latches
     }
 
+    #[inline]
     pub fn want_read(&mut self, shard: ShardId) {
         self.want(shard);
     }
 
+    #[inline]
     pub fn want_write(&mut self, shard: ShardId) {
         self.want(shard).is_written = true;
     }
@@ -54,7 +56,11 @@ impl LatchSet {
     fn want(&mut self, shard: ShardId) -> &mut Wanted {
         let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
         if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
-            self.wanted.insert(place, Wanted { shard, is_written: false });
+            // Not `insert`, whose call to `memmove` costs a small commit more than these swaps.
+            self.wanted.push(Wanted { shard, is_written: false });
+            (place + 1..self.wanted.len())
+                .rev()
+                .for_each(|later| self.wanted.swap(later - 1, later));
         }
         &mut self.wanted[place]
     }

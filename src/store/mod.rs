@@ -14,6 +14,8 @@ mod latch_set;
 mod latches;
 mod load;
 mod map;
+mod prefetch;
+mod recycled;
 mod spellings;
 mod stored;
 mod version_map;

@@ -4,7 +4,6 @@
 //! A commit installs under the key's latch, so each key's versions come in `ct` order, and a version
 //! can hold the already merged state. Only the newest may still be taken back.
 
-use std::hint::black_box;
 use std::ops::ControlFlow;
 
 use super::discarded::Discarded;
@@ -12,7 +11,8 @@ use super::garbage::{Effort, Garbage, Task};
 use super::index::{Cursor, Edited, Index, KeyRange, Locking, Search, Span};
 use super::latch_set::AllLatched;
 use super::latches::Latches;
-use super::versions::{Outcome, Ticket, Versions};
+use super::recycled::Recycled;
+use super::versions::{Outcome, Past, Ticket, Versions};
 use crate::clock::{Registry, View};
 use crate::stats::{Counters, Growth};
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, surviving_panics};
@@ -22,6 +22,7 @@ pub(crate) struct VersionMap<K, P> {
     index: Index<K, P>,
     latches: Arc<Latches>,
     garbage: Garbage,
+    recycled: Recycled<Past<P>>,
     /// `None` if every version is kept.
     collection: Option<Collection>,
 }
@@ -67,7 +68,13 @@ pub(super) type Next<'a, K, P> =
 
 impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
     pub fn new(hasher: KeyHasher, latches: Arc<Latches>, collection: Option<Collection>) -> Self {
-        Self { index: Index::new(hasher), latches, garbage: Garbage::default(), collection }
+        Self {
+            index: Index::new(hasher),
+            latches,
+            garbage: Garbage::default(),
+            recycled: Recycled::new(),
+            collection,
+        }
     }
 
     /// Gives `read` the key's versions, if it has any. The caller has waited at the latch, or holds it.
@@ -138,7 +145,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
                     *upkeep = Upkeep::Refresh.max(*upkeep);
                 }
                 growth.add_version(versions.newest().is_some(), state.is_some());
-                queued = versions.push(ticket, state);
+                queued = versions.push(ticket, state, &self.recycled);
                 None
             },
         );
@@ -257,7 +264,7 @@ pub(crate) trait AnyVersions: Send + Sync {
 
     fn resize(&self, shard: ShardId, resize: Resize);
 
-    /// Brings the key's place in its shard into the cache.
+    /// Starts bringing the key's place in its shard into the cache. It never waits.
     fn prefetch(&self, hash: KeyHash);
 
     /// Frees the contents.
@@ -293,6 +300,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     fn collect(&self, view: &View, effort: Effort) {
         let Some(collection) = &self.collection else { return };
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
+        let mut emptied = Vec::new();
         self.garbage.work(view, effort, &mut |task, follow_ups| {
             let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
             let search = Search {
@@ -313,8 +321,12 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
                     }
                     let before = versions.count();
                     let follow_up = &mut |at, reason| follow_ups.push(Task { at, reason, ..task });
-                    let outcome =
-                        versions.visit((task.reason, task.at), view, &mut dropped, follow_up);
+                    let outcome = versions.visit(
+                        (task.reason, task.at),
+                        view,
+                        (&mut dropped, &mut emptied),
+                        follow_up,
+                    );
                     count += before - if outcome == Outcome::Keep { versions.count() } else { 0 };
                     outcome
                 });
@@ -324,7 +336,14 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
                 Edited::Missing | Edited::Kept => {}
             }
             dropped.clear();
+            if effort == Effort::All {
+                emptied.clear();
+            }
         });
+        self.recycled.keep(&mut emptied);
+        if effort == Effort::All && self.garbage.is_used() {
+            self.recycled.clear();
+        }
         collection.count_dropped(count);
         // The caller may be a commit that has happened, and must be able to say so.
         surviving_panics("collection", || drop((dropped, discarded)));
@@ -341,12 +360,13 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     }
 
     fn prefetch(&self, hash: KeyHash) {
-        self.find(hash, &|_| true, &mut |_, versions| _ = black_box(versions));
+        self.index.prefetch(hash);
     }
 
     fn clear(&self) {
         self.index.clear();
         self.garbage.clear();
+        self.recycled.clear();
     }
 }
 

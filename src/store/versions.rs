@@ -21,6 +21,7 @@ use std::mem;
 
 use smallvec::SmallVec;
 
+use super::recycled::Recycled;
 use crate::Timestamp;
 use crate::clock::View;
 use crate::sync::KeyHash;
@@ -65,7 +66,7 @@ pub(super) struct Version<S> {
     state: Option<S>,
 }
 
-struct Past<S> {
+pub(super) struct Past<S> {
     ticket: Ticket,
     /// Oldest first.
     versions: SmallVec<[Version<S>; 1]>,
@@ -82,15 +83,29 @@ impl<S> Versions<S> {
     #[inline(always)]
     pub(super) fn first(ticket: Ticket, state: Option<S>) -> (Self, Option<Ticket>) {
         let mut versions = Self { newest: Version { ct: ticket.ct, state }, past: None };
-        let queued =
-            versions.newest.state.is_none().then(|| Past::of(&mut versions.past, ticket).queue());
+        let queued = versions
+            .newest
+            .state
+            .is_none()
+            .then(|| versions.past.insert(Box::new(Past::new(ticket))).queue());
         (versions, queued.flatten())
     }
 
     /// Adds a version, and returns the key's ticket if it must be queued.
     #[inline(always)]
-    pub(super) fn push(&mut self, ticket: Ticket, state: Option<S>) -> Option<Ticket> {
-        let past = Past::of(&mut self.past, ticket);
+    pub(super) fn push(
+        &mut self,
+        ticket: Ticket,
+        state: Option<S>,
+        recycled: &Recycled<Past<S>>,
+    ) -> Option<Ticket> {
+        let past = self.past.get_or_insert_with(|| match recycled.take() {
+            Some(mut past) => {
+                past.ticket = ticket;
+                past
+            }
+            None => Box::new(Past::new(ticket)),
+        });
         past.versions.push(mem::replace(&mut self.newest, Version { ct: ticket.ct, state }));
         past.queue()
     }
@@ -163,7 +178,7 @@ impl<S> Versions<S> {
         &mut self,
         (reason, at): (Reason, Timestamp),
         view: &View,
-        dropped: &mut Vec<Version<S>>,
+        (dropped, emptied): (&mut Vec<Version<S>>, &mut Vec<Box<Past<S>>>),
         follow_up: &mut dyn FnMut(Timestamp, Reason),
     ) -> Outcome {
         let newest_ct = self.newest.ct;
@@ -180,17 +195,24 @@ impl<S> Versions<S> {
             Reason::Read => past.unpark(at, newest_ct, view, dropped, kept_for),
             Reason::Contested => past.contested = false,
         }
-        self.settle(view, follow_up)
+        self.settle(view, emptied, follow_up)
     }
 
     /// Gives up the past once it is empty, and a deleted key once nobody can conflict with that.
-    fn settle(&mut self, view: &View, follow_up: &mut dyn FnMut(Timestamp, Reason)) -> Outcome {
+    fn settle(
+        &mut self,
+        view: &View,
+        emptied: &mut Vec<Box<Past<S>>>,
+        follow_up: &mut dyn FnMut(Timestamp, Reason),
+    ) -> Outcome {
         let newest_ct = self.newest.ct;
         let Some(past) = &mut self.past else { return Outcome::Keep };
         if past.queued || !past.versions.is_empty() {
             past.shrink_if_sparse();
         } else if self.newest.state.is_some() {
-            self.past = None;
+            emptied.extend(
+                self.past.take().filter(|past| !past.versions.spilled() && !past.contested),
+            );
         } else if !past.contested {
             let Some(writer) = view.writer_concurrent_with(newest_ct) else {
                 return Outcome::Remove;
@@ -203,12 +225,8 @@ impl<S> Versions<S> {
 }
 
 impl<S> Past<S> {
-    #[inline]
-    fn of(past: &mut Option<Box<Self>>, ticket: Ticket) -> &mut Self {
-        past.get_or_insert_with(|| {
-            let versions = SmallVec::new();
-            Box::new(Self { ticket, versions, parked: 0, queued: false, contested: false })
-        })
+    fn new(ticket: Ticket) -> Self {
+        Self { ticket, versions: SmallVec::new(), parked: 0, queued: false, contested: false }
     }
 
     #[inline]

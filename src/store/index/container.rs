@@ -7,6 +7,7 @@ use super::ordered::{Edited, Locking, Ordered, Search, Visit};
 use super::span::{Cursor, KeyRange, Span};
 use super::tree::{APPENDED_KEYS, Tree};
 use crate::store::discarded::Discarded;
+use crate::store::prefetch::prefetch;
 use crate::store::versions::{Outcome, Versions};
 use crate::sync::{KeyHash, KeyHasher, OnceLock, ShardId, ShardedMap, WriteShard};
 use crate::{Key, Timestamp};
@@ -122,6 +123,17 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
             }
         }
         self.tree.get().map_or(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
+    }
+
+    pub fn prefetch(&self, hash: KeyHash) {
+        // Loom has no cache, and enough to do.
+        if !cfg!(anabranch_loom)
+            && !self.is_ordered()
+            && let Some(mut shard) = self.shards.try_write(ShardId::of(hash))
+            && let Some((key, _)) = shard.find(hash, |_, _| true)
+        {
+            prefetch(key);
+        }
     }
 
     /// A shard, which is empty if the table is ordered.

@@ -5,9 +5,9 @@ use std::ops::Range;
 use super::branches::{LeafId, Link};
 use super::locations::Fingerprint;
 use super::ordered::Search;
-use super::prefetch::prefetch_pointees;
 use super::span::{KeyRange, is_after, is_before};
 use crate::Timestamp;
+use crate::store::prefetch::prefetch_pointees;
 use crate::store::versions::{Outcome, Versions};
 
 /// Small enough under loom for leaves to split and merge during a race.

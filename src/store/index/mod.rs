@@ -6,7 +6,6 @@ mod container;
 mod leaf;
 mod locations;
 mod ordered;
-mod prefetch;
 mod span;
 mod tree;
 

@@ -1,4 +1,4 @@
-//! Overlapping the cache misses of a scan.
+//! Overlapping cache misses with other work.
 //!
 //! Neighbouring keys and values own memory that is scattered over the heap, and waiting for each in
 //! turn is most of a scan's time. Their types do not say where that memory is. So any word of an
@@ -12,6 +12,15 @@
 /// Beyond these, a value is more likely to hold plain data than more pointers.
 const MAX_WORDS: usize = 16;
 
+/// Asks for the memory at `value` and after it.
+#[inline]
+pub(super) fn prefetch<T>(value: &T) {
+    let address = std::ptr::from_ref(value).addr();
+    // SAFETY: the word is a local.
+    unsafe { prefetch_pointee(&raw const address) };
+}
+
+/// Asks for the memory that `value` owns.
 #[inline]
 pub(super) fn prefetch_pointees<T>(value: &T) {
     if std::mem::needs_drop::<T>() && align_of::<T>() >= size_of::<usize>() {
