@@ -218,7 +218,6 @@ impl Attempt<'_, '_> {
         if is_complete { Ok(()) } else { Err(Interruption::Unfetched) }
     }
 
-    #[inline(always)]
     fn stamp(&mut self) -> Result<Timestamp> {
         let Commit { core, options, parts, .. } = self.commit;
         // Announce first: a reader whose snapshot is past `ct` must find the version or the latch.

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use smallvec::SmallVec;
 
+use super::prefetch::Depth;
 use super::versions::{Reason, Ticket};
 use crate::Timestamp;
 use crate::clock::View;
-use crate::sync::{Mutex, Ordering, Striped, Tally, surviving_panics};
+use crate::sync::{KeyHash, Mutex, Ordering, Striped, Tally, surviving_panics};
 
 /// A thread collects after queueing this many keys.
 const QUEUED_PER_ROUND: usize = 64;
@@ -38,7 +39,9 @@ pub(super) struct Task {
 }
 
 /// A usual round is not allocated: a block this large makes the allocator merge its small ones.
-type Round = SmallVec<[Task; 3 * QUEUED_PER_ROUND]>;
+type Round = SmallVec<[Task; USUAL_ROUND]>;
+const USUAL_ROUND: usize = 3 * QUEUED_PER_ROUND;
+const PREFETCHED_TASKS: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Garbage {
@@ -73,10 +76,23 @@ impl Garbage {
     }
 
     /// Gives `visit` the tasks that are due, with no lock held, and files those that it hands back.
-    pub fn work(&self, view: &View, effort: Effort, visit: &mut dyn FnMut(Task, &mut Vec<Task>)) {
+    pub fn work(
+        &self,
+        view: &View,
+        effort: Effort,
+        prefetch: &dyn Fn(KeyHash, Depth),
+        visit: &mut dyn FnMut(Task, &mut Vec<Task>),
+    ) {
         let mut follow_ups = Vec::new();
         let mut round = |tasks: &[Task]| {
-            for &task in tasks {
+            for (place, &task) in tasks.iter().enumerate() {
+                // A long round is of keys that waited for a snapshot, and have left the cache.
+                if tasks.len() > USUAL_ROUND
+                    && let Some(later) = tasks.get(place + 2 * PREFETCHED_TASKS)
+                {
+                    prefetch(later.ticket.hash, Depth::Entry);
+                    prefetch(tasks[place + PREFETCHED_TASKS].ticket.hash, Depth::Past);
+                }
                 surviving_panics("collection", || visit(task, &mut follow_ups));
             }
             tasks.len()

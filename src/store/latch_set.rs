@@ -89,10 +89,13 @@ impl LatchSet {
     /// Tells readers that the commit is about to take its timestamp.
     #[inline]
     pub fn announce(&mut self) {
+        let (latches, mut first) = (&*self.latches, None);
+        for shard in self.written() {
+            latches.announce(shard);
+            first = first.or(Some(shard));
+        }
         self.is_announced = true;
-        self.written().for_each(|shard| self.latches.announce(shard));
-        let first = self.written().next();
-        self.in_flight = first.filter(|shard| self.latches.enter_flight(*shard));
+        self.in_flight = first.filter(|shard| latches.enter_flight(*shard));
     }
 
     #[inline]

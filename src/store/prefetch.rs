@@ -12,6 +12,13 @@
 /// Beyond these, a value is more likely to hold plain data than more pointers.
 const MAX_WORDS: usize = 16;
 
+/// How much of a key to ask for. Asking for its past waits for its entry.
+#[derive(Clone, Copy)]
+pub(super) enum Depth {
+    Entry,
+    Past,
+}
+
 /// Asks for the memory at `value` and after it.
 #[inline]
 pub(super) fn prefetch<T>(value: &T) {

@@ -11,6 +11,7 @@ use super::garbage::{Effort, Garbage, Task};
 use super::index::{Cursor, Edited, Index, KeyRange, Locking, Search, Span};
 use super::latch_set::AllLatched;
 use super::latches::Latches;
+use super::prefetch::Depth;
 use super::recycled::Recycled;
 use super::versions::{Outcome, Past, Ticket, Versions};
 use crate::clock::{Registry, View};
@@ -301,7 +302,8 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         let Some(collection) = &self.collection else { return };
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
         let mut emptied = Vec::new();
-        self.garbage.work(view, effort, &mut |task, follow_ups| {
+        let prefetch = &|hash, depth| self.index.prefetch(hash, depth);
+        self.garbage.work(view, effort, prefetch, &mut |task, follow_ups| {
             let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
             let search = Search {
                 hash,
@@ -360,7 +362,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     }
 
     fn prefetch(&self, hash: KeyHash) {
-        self.index.prefetch(hash);
+        self.index.prefetch(hash, Depth::Entry);
     }
 
     fn clear(&self) {

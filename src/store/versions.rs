@@ -148,6 +148,10 @@ impl<S> Versions<S> {
         Outcome::Keep
     }
 
+    pub(super) fn past(&self) -> Option<&Past<S>> {
+        self.past.as_deref()
+    }
+
     pub(super) fn count(&self) -> usize {
         1 + self.past.as_ref().map_or(0, |past| past.versions.len())
     }

@@ -7,7 +7,7 @@ use super::ordered::{Edited, Locking, Ordered, Search, Visit};
 use super::span::{Cursor, KeyRange, Span};
 use super::tree::{APPENDED_KEYS, Tree};
 use crate::store::discarded::Discarded;
-use crate::store::prefetch::prefetch;
+use crate::store::prefetch::{Depth, prefetch};
 use crate::store::versions::{Outcome, Versions};
 use crate::sync::{KeyHash, KeyHasher, OnceLock, ShardId, ShardedMap, WriteShard};
 use crate::{Key, Timestamp};
@@ -125,14 +125,17 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         self.tree.get().map_or(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
     }
 
-    pub fn prefetch(&self, hash: KeyHash) {
+    pub(in crate::store) fn prefetch(&self, hash: KeyHash, depth: Depth) {
         // Loom has no cache, and enough to do.
         if !cfg!(anabranch_loom)
             && !self.is_ordered()
             && let Some(mut shard) = self.shards.try_write(ShardId::of(hash))
-            && let Some((key, _)) = shard.find(hash, |_, _| true)
+            && let Some((key, versions)) = shard.find(hash, |_, _| true)
         {
-            prefetch(key);
+            match depth {
+                Depth::Entry => prefetch(key),
+                Depth::Past => versions.past().into_iter().for_each(prefetch),
+            }
         }
     }
 
