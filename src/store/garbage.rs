@@ -39,8 +39,8 @@ pub(super) struct Task {
 }
 
 /// A usual round is not allocated: a block this large makes the allocator merge its small ones.
-type Round = SmallVec<[Task; USUAL_ROUND]>;
-const USUAL_ROUND: usize = 3 * QUEUED_PER_ROUND;
+type Round = SmallVec<[Task; 5 * QUEUED_PER_ROUND]>;
+
 const PREFETCHED_TASKS: usize = 4;
 
 #[derive(Default)]
@@ -87,7 +87,7 @@ impl Garbage {
         let mut round = |tasks: &[Task]| {
             for (place, &task) in tasks.iter().enumerate() {
                 // A long round is of keys that waited for a snapshot, and have left the cache.
-                if tasks.len() > USUAL_ROUND
+                if tasks.len() > VISITS_PER_ROUND / 2
                     && let Some(later) = tasks.get(place + 2 * PREFETCHED_TASKS)
                 {
                     prefetch(later.ticket.hash, Depth::Entry);
