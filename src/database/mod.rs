@@ -77,7 +77,8 @@ impl Database {
     /// As [`table`](Self::table), and keeps the keys in order too.
     ///
     /// The first call moves the table's contents into a tree, and its reads and commits wait for that.
-    /// Handles from [`table`](Self::table) go on working. The order is not stored, so any table may be ordered in one run and not in the next.
+    /// Handles from [`table`](Self::table) go on working. The order is not stored, so any
+    /// table may be ordered in one run and not in the next.
     pub fn ordered_table<K: Key + Ord, D: DataType>(
         &self,
         name: &str,
