@@ -5,26 +5,14 @@ use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::thread;
 
-use clap::Parser;
 use serde_json::{Value, json};
 use ureq::Agent;
 
-use crate::{Options, run};
+use crate::support::{PATIENCE, eventually};
 
-const DIRECTORY: &str = "ANABRANCH_TEST_SERVICE";
-const PATIENCE: Duration = Duration::from_secs(120);
 const CLIENTS: usize = 16;
-
-#[test]
-#[ignore = "the other tests run this as their server"]
-fn server() {
-    if let Ok(dir) = env::var(DIRECTORY) {
-        run(Options::parse_from(["service", "--dir", &dir, "--port", "0"])).unwrap();
-    }
-}
 
 struct Service {
     process: Child,
@@ -35,9 +23,9 @@ struct Service {
 
 impl Service {
     fn start(dir: &Path) -> Self {
-        let mut process = Command::new(env::current_exe().unwrap())
-            .args(["--exact", "tests::server", "--ignored", "--nocapture"])
-            .env(DIRECTORY, dir)
+        let mut process = Command::new(env!("CARGO_BIN_EXE_service"))
+            .args(["--port", "0", "--dir"])
+            .arg(dir)
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
@@ -94,7 +82,7 @@ impl Service {
     }
 
     fn assert_closes(mut self) {
-        wait_until(|| self.process.try_wait().unwrap().is_some());
+        eventually("the service has ended", || self.process.try_wait().unwrap().is_some());
         assert!(self.process.wait().unwrap().success());
         assert!(self.output.any(|line| line.unwrap() == "closed"));
     }
@@ -103,15 +91,6 @@ impl Service {
 impl Drop for Service {
     fn drop(&mut self) {
         let _ = self.process.kill().and_then(|()| self.process.wait());
-    }
-}
-
-#[track_caller]
-fn wait_until(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !holds() {
-        assert!(Instant::now() < deadline, "gave up waiting");
-        thread::sleep(Duration::from_millis(2));
     }
 }
 
@@ -172,7 +151,7 @@ fn a_shutdown_under_load_charges_exactly_the_answered_calls_and_outlasts_a_silen
                 }
             });
         }
-        wait_until(|| served.load(Ordering::Relaxed) > 200);
+        eventually("there is load", || served.load(Ordering::Relaxed) > 200);
         service.signal("TERM");
     });
     service.assert_closes();

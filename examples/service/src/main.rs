@@ -1,7 +1,7 @@
 //! An HTTP service, on loopback only, that meters its tenants' use of an API.
 //!
 //! ```text
-//! cargo run --example service -- --dir metering --port 3000
+//! cargo run -p service -- --dir metering --port 3000
 //!
 //! curl localhost:3000/tenants/acme/quota --json '{"units": 100}'
 //! curl localhost:3000/tenants/acme/calls --json '{"endpoint": "search", "units": 3}'
@@ -13,9 +13,6 @@
 
 mod meter;
 mod routes;
-#[cfg(test)]
-#[cfg(unix)]
-mod tests;
 
 use std::error::Error;
 use std::io;
