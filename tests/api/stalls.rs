@@ -9,6 +9,10 @@ use anabranch::Isolation;
 use crate::support::probe::{Call, Probe, Stalled, sums};
 use crate::support::*;
 
+/// A commit compares keys before its timestamp only if their shard has been written since its snapshot.
+const CHECKED: Probe = Probe(Probe::COLLIDING);
+const NEIGHBOUR: Probe = Probe(Probe::COLLIDING + 1);
+
 #[test]
 fn a_stalled_committer_delays_only_its_own_shard() {
     const OTHER_KEYS: u64 = 32;
@@ -43,8 +47,9 @@ fn a_stalled_committer_delays_only_its_own_shard() {
 fn a_committer_stalled_before_its_timestamp_delays_nobodys_sync() {
     on(Store::SYNCED, |db, _| {
         let (sums, elsewhere) = (sums(db), counters(db));
-        commit(db, |tx| tx.incr(&sums, &Probe(0), 1));
-        let checked = prepare(db, Isolation::Snapshot, |tx| tx.incr(&sums, &Probe(0), 1));
+        commit(db, |tx| tx.incr(&sums, &CHECKED, 1));
+        let checked = prepare(db, Isolation::Snapshot, |tx| tx.incr(&sums, &CHECKED, 1));
+        commit(db, |tx| tx.incr(&sums, &NEIGHBOUR, 1));
         let stalled = Stalled::at(Call::Eq, 0, checked).unwrap();
         let overtaker = bump(db, &elsewhere, 0);
         assert!(overtaker < stalled.resume().unwrap());
@@ -108,32 +113,44 @@ fn a_refusal_waits_until_the_commit_that_caused_it_is_durable() {
 
 #[test]
 fn a_serializable_writer_stalled_at_any_comparison_stays_before_whoever_overwrites_its_read() {
-    on_every_store(|db, _| {
+    on_every_store(|db, fixture| {
         // Tables are checked in this order, so the read has passed its check when the writer stalls.
         let (source, copy) = (counters(db), sums(db));
-        commit(db, |tx| tx.incr(&copy, &Probe(0), 0));
+        commit(db, |tx| tx.incr(&copy, &CHECKED, 0));
+        let mut refusals = 0;
         for round in 0.. {
             let writer = prepare(db, Isolation::Serializable, |tx| {
                 tx.get(&source, &0)?;
-                tx.get(&copy, &Probe(0))?;
-                tx.incr(&copy, &Probe(0), 1)
+                tx.get(&copy, &CHECKED)?;
+                tx.incr(&copy, &CHECKED, 1)
             });
+            commit(db, |tx| tx.incr(&copy, &NEIGHBOUR, 1));
             let Some(stalled) = Stalled::at(Call::Eq, round, writer) else {
                 assert!(round >= 2, "one stall must come before the timestamp and one after");
                 break;
             };
+            let mut was_overtaken = false;
             let third = || {
                 let snapshot = db.snapshot();
                 let overwrites = snapshot.get(&source, &0).unwrap().unwrap_or(0).cast_unsigned();
-                assert!(snapshot.get(&copy, &Probe(0)).unwrap().unwrap() >= overwrites);
+                let copies = snapshot.get(&copy, &CHECKED).unwrap().unwrap();
+                was_overtaken |= copies + refusals < overwrites;
             };
-            while_repeating(third, || {
+            let (outcome, overwritten) = while_repeating(third, || {
                 thread::scope(|scope| {
                     let overwriter = scope.spawn(|| bump(db, &source, 0));
                     thread::sleep(CHANCE);
-                    assert!(stalled.resume().unwrap() < overwriter.join().unwrap());
-                });
+                    (stalled.resume(), overwriter.join().unwrap())
+                })
             });
+            if let Ok(ct) = outcome {
+                assert!(ct < overwritten && !was_overtaken);
+            } else {
+                // It let go of its latches to read the file, and so had to check its read again.
+                assert_fails!(outcome, anabranch::Error::Conflict { .. });
+                assert!(matches!(fixture.store, Store::JournalTinyCache | Store::JournalUncached));
+                refusals += 1;
+            }
         }
     });
 }

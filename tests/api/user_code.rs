@@ -1,9 +1,13 @@
 //! Keys, values and merges whose code panics, fails or hashes badly.
 
+use std::cell::Cell;
+use std::rc::Rc;
+use std::thread;
+
 use anabranch::types::{Register, Set};
 use anabranch::{Database, Error, Feed, Isolation, OrderedTable, Table, Transaction};
 
-use crate::support::probe::{Action, Call, Probe, Sum, sums, with_trap};
+use crate::support::probe::{Action, Call, Probe, Sum, observing, panic_quietly, sums, with_trap};
 use crate::support::*;
 
 /// Tables that one commit changes in every way that runs the user's code.
@@ -12,6 +16,8 @@ struct Ledger {
     /// The number of successful commits. It is first, so it is installed before any trap springs.
     rounds: Counters,
     sums: OrderedTable<Probe, Sum>,
+    /// The same as `sums`, in shards.
+    plain_sums: Table<Probe, Sum>,
     latest: Table<Probe, Register<Probe>>,
     log: Table<Probe, Set<Probe>>,
 }
@@ -30,6 +36,7 @@ impl Ledger {
             db: db.clone(),
             rounds: counters(db),
             sums: db.ordered_table("sums").unwrap(),
+            plain_sums: db.table("plain sums").unwrap(),
             latest: db.table("latest").unwrap(),
             log: db.table("log").unwrap(),
         }
@@ -40,9 +47,11 @@ impl Ledger {
             let round = tx.get(&self.rounds, &0)?.unwrap_or(0).cast_unsigned() + 1;
             tx.incr(&self.rounds, &0, 1)?;
             for (key, _) in entries(tx.range(&self.sums, Probe(1)..)) {
-                tx.delete(&self.sums, &key)?;
+                tx.delete(&self.sums, &key).and(tx.delete(&self.plain_sums, &key))?;
             }
-            keys_of(round).chain([Probe(0)]).try_for_each(|key| tx.incr(&self.sums, &key, 1))?;
+            for key in keys_of(round).chain([Probe(0)]) {
+                tx.incr(&self.sums, &key, 1).and(tx.incr(&self.plain_sums, &key, 1))?;
+            }
             tx.put(&self.latest, &Probe(0), Probe(round))?;
             tx.remove(&self.log, &Probe(0), Probe(round - 1))?;
             tx.add(&self.log, &Probe(0), Probe(round))
@@ -57,9 +66,10 @@ impl Ledger {
         assert_eq!(read(db, &self.rounds, &0), Some(rounds.cast_signed()));
         assert_eq!(entries(db.snapshot().range(&self.sums, ..)), sums);
         assert_eq!(contents(db, &self.sums), sums);
+        assert_eq!(contents(db, &self.plain_sums), sums);
         assert_eq!(read(db, &self.latest, &Probe(0)), Some(Probe(rounds)));
         assert!(read(db, &self.log, &Probe(0)).unwrap().iter().eq([&Probe(rounds)]));
-        assert_eq!(db.stats().keys, 4 + KEYS_PER_ROUND);
+        assert_eq!(db.stats().keys, 5 + 2 * KEYS_PER_ROUND);
     }
 }
 
@@ -154,38 +164,78 @@ fn a_panic_or_refusal_in_any_merge_of_a_commit_changes_nothing() {
 }
 
 #[test]
-fn a_commit_that_panics_did_not_happen_even_when_it_was_its_turn_to_collect() {
-    on(Store::QUICK_MAPS, |db, _| {
-        let sums = db.ordered_table::<Probe, Sum>("sums").unwrap();
-        let (deleted, kept) = (|| (0..300).map(Probe), || (300..600).map(Probe));
-        // The database's own thread may collect first, and meet no trap.
+fn a_panic_while_a_leaf_is_split_changes_nothing() {
+    on(Store::UNSYNCED, |db, _| {
+        for call in [Call::Ord, Call::Clone] {
+            let table = db.ordered_table::<Probe, Sum>(&format!("{call:?}")).unwrap();
+            let mut failures = 0;
+            for key in 0..140 {
+                // A leaf can split only when it has grown to about 64 keys.
+                for calls_to_pass in if key % 56 < 12 { 0 } else { 1000 }.. {
+                    let tx = pending(db, |tx| tx.incr(&table, &Probe(key), 1));
+                    if with_trap(call, calls_to_pass, Action::Panic, || tx.commit()).0.is_some() {
+                        break;
+                    }
+                    failures += 1;
+                    assert_eq!(read(db, &table, &Probe(key)), None);
+                }
+            }
+            assert!(failures > 0, "no commit called {call:?}");
+            let expected = (0..140).map(|key| (Probe(key), 1));
+            assert!(entries(db.snapshot().range(&table, ..)).into_iter().eq(expected));
+        }
+    });
+}
+
+/// Keys from this one up are deleted, and so collection drops them.
+const DOOMED: u64 = 1 << 20;
+
+/// Runs `work` with every drop of a doomed key panicking, and says whether there was one.
+fn with_panicking_drops(work: impl FnOnce()) -> bool {
+    let has_panicked = Rc::new(Cell::new(false));
+    let noted = Rc::clone(&has_panicked);
+    let observer = move |call, number| {
+        if call == Call::Drop && number >= Some(DOOMED) && !thread::panicking() {
+            noted.set(true);
+            panic_quietly();
+        }
+    };
+    observing(observer, work);
+    has_panicked.get()
+}
+
+#[test]
+fn a_commit_that_happened_does_not_panic_for_what_it_collects_afterwards() {
+    on_both_kinds(Store::QUICK_MAPS, |db, kind| {
+        let sums = kind.open::<Probe, Sum>(db, "sums");
+        let (deleted, kept) = (|| (DOOMED..DOOMED + 300).map(Probe), || (0..300).map(Probe));
+        // The database's own thread may collect first, and meet no panic.
         eventually("a committer has collected", || {
             commit(db, |tx| deleted().chain(kept()).try_for_each(|key| tx.incr(&sums, &key, 1)));
             db.collect_garbage();
-            let before = read(db, &sums, &Probe(300)).unwrap();
+            let before = read(db, &sums, &Probe(0)).unwrap();
             // Far enough ahead that the committer looks afresh at what it can collect.
             let ahead = db.snapshot().timestamp().get() + 10_000;
             commit(db, |tx| deleted().try_for_each(|key| tx.delete(&sums, &key)));
             let mut tx = db.begin_at(ahead).unwrap();
             kept().try_for_each(|key| tx.incr(&sums, &key, 1)).unwrap();
-            // These keys exist, so only taking the deleted ones out of the order compares any.
-            let (outcome, was_sprung) =
-                with_trap(Call::Ord, 0, Action::Panic, || tx.commit().unwrap());
-            assert_eq!(read(db, &sums, &Probe(300)), Some(before + u64::from(outcome.is_some())));
-            was_sprung
+            let has_collected = with_panicking_drops(|| _ = tx.commit().unwrap());
+            assert_eq!(read(db, &sums, &Probe(0)), Some(before + 1));
+            has_collected
         });
     });
 }
 
 #[test]
 fn a_panic_during_collection_does_not_strand_the_other_garbage() {
-    on(Store::MAPS, |db, _| {
-        let sums = db.ordered_table::<Probe, Sum>("sums").unwrap();
-        // The database's own thread may collect first, and meet no trap.
+    on_both_kinds(Store::MAPS, |db, kind| {
+        let sums = kind.open::<Probe, Sum>(db, "sums");
+        let keys = || (DOOMED..DOOMED + 300).map(Probe);
+        // The database's own thread may collect first, and meet no panic.
         eventually("a collection has panicked", || {
-            commit(db, |tx| (0..50).try_for_each(|key| tx.incr(&sums, &Probe(key), 1)));
-            commit(db, |tx| (0..50).try_for_each(|key| tx.delete(&sums, &Probe(key))));
-            with_trap(Call::Ord, 0, Action::Panic, || db.collect_garbage()).1
+            commit(db, |tx| keys().try_for_each(|key| tx.incr(&sums, &key, 1)));
+            commit(db, |tx| keys().try_for_each(|key| tx.delete(&sums, &key)));
+            with_panicking_drops(|| db.collect_garbage())
         });
         collect_down_to(db, 0);
     });
@@ -195,22 +245,32 @@ fn a_panic_during_collection_does_not_strand_the_other_garbage() {
 fn a_panic_while_ordering_or_scanning_a_table_leaves_it_whole() {
     on_every_store(|db, _| {
         let sums = sums(db);
-        commit(db, |tx| (0..20).try_for_each(|key| tx.incr(&sums, &Probe(key), 1)));
-        let scan =
-            || entries(db.snapshot().range(&db.ordered_table::<Probe, Sum>("sums").unwrap(), ..));
-        for call in [Call::Clone, Call::Ord] {
-            assert!(with_trap(call, 10, Action::Panic, scan).0.is_none());
-        }
+        commit(db, |tx| (0..200).try_for_each(|key| tx.incr(&sums, &Probe(key), 1)));
+        let all = contents(db, &sums);
+        let order = || db.ordered_table::<Probe, Sum>("sums").unwrap();
         assert!(with_trap(Call::Clone, 10, Action::Panic, || contents(db, &sums)).0.is_none());
-        commit(db, |tx| tx.incr(&sums, &Probe(20), 1));
-        assert_eq!((scan().len(), scan()), (21, contents(db, &sums)));
+        for (call, calls_to_pass) in [(Call::Hash, 100), (Call::Ord, 100), (Call::Clone, 1)] {
+            assert!(with_trap(call, calls_to_pass, Action::Panic, order).0.is_none(), "{call:?}");
+            assert_eq!(contents(db, &sums), all);
+        }
+        let ordered = order();
+        let scan = || entries(db.snapshot().range(&ordered, Probe(0)..));
+        for call in [Call::Clone, Call::Ord] {
+            assert!(with_trap(call, 10, Action::Panic, scan).0.is_none(), "{call:?}");
+        }
+        commit(db, |tx| tx.incr(&sums, &Probe(200), 1));
+        assert_eq!((scan().len(), scan()), (201, contents(db, &sums)));
     });
 }
 
 #[test]
 fn keys_whose_hashes_all_collide_stay_distinct() {
+    Kind::BOTH.into_iter().for_each(assert_colliding_keys_stay_distinct);
+}
+
+fn assert_colliding_keys_stay_distinct(kind: Kind) {
     on_every_store(|db, fixture| {
-        let table = sums(db);
+        let table = kind.open::<Probe, Sum>(db, "sums");
         let key = |number| Probe(Probe::COLLIDING + number);
         commit(db, |tx| (0..300).try_for_each(|n| tx.incr(&table, &key(n), n.cast_signed())));
         let before = db.snapshot();
@@ -229,6 +289,6 @@ fn keys_whose_hashes_all_collide_stay_distinct() {
         }
         assert_eq!(contents(db, &table), expected);
         let db = fixture.reopen();
-        assert_eq!(contents(&db, &sums(&db)), expected);
+        assert_eq!(contents(&db, &kind.open::<Probe, Sum>(&db, "sums")), expected);
     });
 }

@@ -1,5 +1,6 @@
 //! What the tests share: a database on each store, and short ways to use one.
 
+mod kinds;
 pub mod probe;
 mod stores;
 
@@ -16,6 +17,7 @@ use anabranch::{
     Database, Error, Isolation, Key, OrderedTable, Result, Table, Timestamp, Transaction,
 };
 
+pub use kinds::{Kind, on_both_kinds};
 pub use stores::{Store, on, on_every_store, on_with};
 
 /// How long to wait for what must happen. Only a failing test waits it out.
@@ -106,6 +108,10 @@ where
 #[track_caller]
 pub fn entries<T>(scan: Result<impl Iterator<Item = Result<T>>>) -> Vec<T> {
     scan.unwrap().collect::<Result<_>>().unwrap()
+}
+
+pub fn keys<K, V>(entries: Vec<(K, V)>) -> Vec<K> {
+    entries.into_iter().map(|(key, _)| key).collect()
 }
 
 /// The table's present entries, by key.

@@ -9,7 +9,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
-use anabranch::types::{Context, DataType, Delete, Increment, Refusal};
+use anabranch::types::{Context, DataType, Delete, Increment, Lend, Refusal};
 use anabranch::{Database, Result, Table, Timestamp, Transaction};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -26,6 +26,8 @@ pub enum Call {
     Deserialize,
     Apply,
     Check,
+    /// Only an observer hears of it: it is not counted, and springs no trap.
+    Drop,
 }
 
 pub enum Action {
@@ -41,22 +43,71 @@ struct Trap {
     action: Action,
 }
 
+/// Is told of each call, and of the number of the probe that is being cloned, encoded or dropped.
+type Observer = Box<dyn FnMut(Call, Option<u64>)>;
+
 thread_local! {
+    static OBSERVER: Cell<Option<Observer>> = const { Cell::new(None) };
     static TRAP: RefCell<Option<Trap>> = const { RefCell::new(None) };
     static CALLS: Cell<u64> = const { Cell::new(0) };
 }
 
 const REASON: &str = "the trap was sprung";
 
+/// Not `panic!`, whose message would bury that of a real failure.
+pub fn panic_quietly() -> ! {
+    panic::resume_unwind(Box::new(REASON))
+}
+
+fn report(call: Call, number: Option<u64>) {
+    /// Puts the observer back even if it panics.
+    struct Lent(Option<Observer>);
+
+    impl Drop for Lent {
+        fn drop(&mut self) {
+            OBSERVER.set(self.0.take());
+        }
+    }
+
+    // A probe may be dropped while its thread is ending.
+    if let Ok(Some(observer)) = OBSERVER.try_with(Cell::take)
+        && let Some(observer) = &mut Lent(Some(observer)).0
+    {
+        observer(call, number);
+    }
+}
+
+/// Runs `work`, and `observer` inside each call that it makes. The observer's own calls are not reported.
+pub fn observing<T>(
+    observer: impl FnMut(Call, Option<u64>) + 'static,
+    work: impl FnOnce() -> T,
+) -> T {
+    OBSERVER.set(Some(Box::new(observer)));
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    drop(OBSERVER.take());
+    outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))
+}
+
+/// The calls that `work` makes on this thread, each with what an observer is told.
+pub fn record(work: impl FnOnce()) -> Vec<(Call, Option<u64>)> {
+    let (note, notes) = mpsc::channel();
+    observing(move |call, number| note.send((call, number)).unwrap(), work);
+    notes.into_iter().collect()
+}
+
 fn enter(call: Call) -> Result<(), &'static str> {
+    report(call, None);
+    count_and_spring(call)
+}
+
+fn count_and_spring(call: Call) -> Result<(), &'static str> {
     CALLS.set(CALLS.get() + 1);
     let is_due = |trap: &mut Trap| {
         trap.call == call
             && trap.calls_to_pass.checked_sub(1).map(|left| trap.calls_to_pass = left).is_none()
     };
     match TRAP.with_borrow_mut(|trap| trap.take_if(is_due)).map(|trap| trap.action) {
-        // Not `panic!`, whose message would bury that of a real failure.
-        Some(Action::Panic) => panic::resume_unwind(Box::new(REASON)),
+        Some(Action::Panic) => panic_quietly(),
         Some(Action::Fail) => return Err(REASON),
         Some(Action::Run(action)) => action(),
         None => {}
@@ -119,6 +170,13 @@ impl Stalled {
         Self::at(Call::Apply, 0, pending(db, |tx| tx.incr(&sums, &Probe(0), 1))).unwrap()
     }
 
+    /// A commit that has installed `tx`'s updates and holds their latches, but no shard or leaf of
+    /// their tables. Those must be older than [`sums`], since tables are installed in that order.
+    pub fn after_installing(db: &Database, mut tx: Transaction) -> Self {
+        tx.incr(&sums(db), &Probe(0), 1).unwrap();
+        Self::at(Call::Apply, 0, tx).unwrap()
+    }
+
     pub fn resume(self) -> Result<Timestamp> {
         drop(self.gate);
         self.committer.join().unwrap()
@@ -165,14 +223,22 @@ impl Ord for Probe {
 
 impl Clone for Probe {
     fn clone(&self) -> Self {
-        enter(Call::Clone).unwrap();
+        report(Call::Clone, Some(self.0));
+        count_and_spring(Call::Clone).unwrap();
         Self(self.0)
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        report(Call::Drop, Some(self.0));
     }
 }
 
 impl Serialize for Probe {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        enter(Call::Serialize).map_err(serde::ser::Error::custom)?;
+        report(Call::Serialize, Some(self.0));
+        count_and_spring(Call::Serialize).map_err(serde::ser::Error::custom)?;
         self.0.serialize(serializer)
     }
 }
@@ -221,6 +287,12 @@ impl DataType for Sum {
 
     fn commutes(effect: &Option<u64>) -> bool {
         effect.is_some()
+    }
+}
+
+impl Lend for Sum {
+    fn lend(total: &Probe) -> &u64 {
+        &total.0
     }
 }
 
