@@ -8,7 +8,7 @@ use std::time::Duration;
 use anabranch::types::Counter;
 use anabranch::{Builder, Commit, Database, Error, Feed, Isolation, Result, Transaction};
 
-use crate::support::probe::{Call, Probe, Stalled, sums};
+use crate::support::probe::{Call, Probe, Stalled, Sum, calls_in, sums};
 use crate::support::*;
 
 type Receive = fn(&mut Feed<u64, Counter>) -> Result<Commit<u64, i64>>;
@@ -174,6 +174,44 @@ fn a_watcher_that_never_reads_is_told_that_it_lagged_and_delays_nobody() {
             assert_eq!(again.recv().unwrap().changes, [(0, Some(32))]);
         },
     );
+}
+
+#[test]
+fn a_feed_lags_by_bytes_too_and_one_larger_commit_may_wait() {
+    for kind in Kind::BOTH {
+        on_with(
+            Store::ALL,
+            |builder: Builder| builder.feed_bytes(10_000),
+            |db, _| {
+                let table: Texts = kind.open(db, "texts");
+                let put = |bytes| commit(db, |tx| tx.put(&table, &0, "x".repeat(bytes)));
+                let [mut idle, mut keen] = [(); 2].map(|()| db.watch(&table).unwrap().1);
+                for sizes in [[3000; 3], [3000, 50_000, 3000]] {
+                    for timestamp in sizes.map(put) {
+                        assert_eq!(keen.recv().unwrap().timestamp, timestamp);
+                    }
+                }
+                assert_fails!(idle.recv(), Error::Lagged { .. });
+                _ = [50_000; 2].map(put);
+                assert_fails!(keen.recv(), Error::Lagged { .. });
+            },
+        );
+    }
+}
+
+#[test]
+fn a_hundred_unread_feeds_cost_a_commit_no_more_calls_than_one() {
+    on_both_kinds(Store::UNSYNCED, |db, kind| {
+        let sums = kind.open::<Probe, Sum>(db, "sums");
+        let increment = |_| _ = commit(db, |tx| tx.incr(&sums, &Probe(0), 1));
+        increment(0);
+        let [one, hundred] = [1, 100].map(|count| {
+            let _feeds: Vec<_> = (0..count).map(|_| db.watch(&sums).unwrap().1).collect();
+            calls_in(|| (0..100).for_each(increment))
+        });
+        // The codec checks an encoding again now and then, which is far less than a call a commit.
+        assert!(hundred < one + 100, "{one} calls became {hundred}");
+    });
 }
 
 #[test]

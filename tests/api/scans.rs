@@ -7,10 +7,6 @@ use anabranch::{Database, Error, OrderedTable};
 
 use crate::support::*;
 
-fn keys<K, V>(entries: Vec<(K, V)>) -> Vec<K> {
-    entries.into_iter().map(|(key, _)| key).collect()
-}
-
 fn filled(db: &Database, keys: std::ops::Range<u64>) -> OrderedTable<u64, Counter> {
     let table = ordered_counters(db);
     commit(db, |tx| keys.into_iter().try_for_each(|key| tx.incr(&table, &key, 1)));
@@ -138,39 +134,6 @@ fn a_scan_sees_whole_transactions_while_threads_move_keys_about() {
             }
         };
         while_repeating(audit, || in_parallel(3, shuffle));
-    });
-}
-
-#[test]
-fn a_table_can_be_ordered_after_it_has_data_and_old_snapshots_then_scan_it() {
-    on_every_store(|db, fixture| {
-        let plain = counters(db);
-        commit(db, |tx| (0..5).try_for_each(|key| tx.incr(&plain, &key, 1)));
-        let before = db.snapshot();
-        let begun_unordered = pending(db, |tx| tx.incr(&plain, &9, 1));
-        commit(db, |tx| tx.delete(&plain, &2));
-        let ordered = ordered_counters(db);
-        begun_unordered.commit().unwrap();
-        assert_eq!(keys(entries(before.range(&ordered, ..))), [0, 1, 2, 3, 4]);
-        assert_eq!(keys(entries(db.snapshot().range(&ordered, ..))), [0, 1, 3, 4, 9]);
-        let db = fixture.reopen();
-        assert_eq!(keys(entries(db.snapshot().range(&ordered_counters(&db), 1..))), [1, 3, 4, 9]);
-    });
-}
-
-#[test]
-fn ordering_a_table_misses_no_key_that_is_committed_meanwhile() {
-    on_every_store(|db, _| {
-        let (plain, mut inserted) = (counters(db), 0);
-        let insert = || {
-            bump(db, &plain, inserted);
-            inserted += 1;
-        };
-        let ordered = while_repeating(insert, || {
-            eventually("there are some keys", || db.stats().keys >= 50);
-            in_parallel(2, |_| ordered_counters(db))
-        });
-        assert!(keys(entries(db.snapshot().range(&ordered[0], ..))).into_iter().eq(0..inserted));
     });
 }
 

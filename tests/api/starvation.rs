@@ -1,0 +1,181 @@
+//! Everyone gets a turn, however busy the others keep a key.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anabranch::{Builder, Database, Isolation, Result, Table, Transaction};
+
+use crate::support::probe::{Action, Call, Probe, Sum, with_trap};
+use crate::support::*;
+
+/// Longer than a task blocks for a latch, and long enough that the threads' turns always overlap.
+const HOLD: Duration = Duration::from_millis(1);
+
+/// Runs `body` while each of these threads repeats `step` with no pause, and fails unless it ends
+/// before they give up.
+fn assert_finishes_against(threads: u64, step: impl Fn() + Sync, body: impl FnOnce() + Send) {
+    let (started, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
+    let deadline = Instant::now() + PATIENCE;
+    thread::scope(|scope| {
+        for _ in 0..threads {
+            scope.spawn(|| {
+                started.fetch_add(1, Ordering::Relaxed);
+                while !is_done.load(Ordering::Relaxed) {
+                    assert!(Instant::now() < deadline, "the other side starved");
+                    step();
+                }
+            });
+        }
+        eventually("all have started", || started.load(Ordering::Relaxed) == threads);
+        let outcome = scope.spawn(body).join();
+        is_done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+}
+
+fn commit_slowly(db: &Database, sums: &Table<Probe, Sum>) {
+    let tx = pending(db, |tx| tx.incr(sums, &Probe(0), 1));
+    let hold = Action::Run(Box::new(|| thread::sleep(HOLD)));
+    assert!(with_trap(Call::Apply, 0, hold, || tx.commit().unwrap()).1);
+}
+
+#[test]
+fn readers_of_one_large_value_let_commits_iteration_checkpoints_and_closing_through() {
+    on_both_kinds(&[Store::Memory, Store::MapSync, Store::JournalSync], |db, kind| {
+        let (table, other): (Texts, _) = (kind.open(db, "texts"), counters(db));
+        let page = |round: u64| round.to_string().repeat(16 << 10);
+        commit(db, |tx| tx.put(&table, &0, page(0)));
+        let read_slowly = || match db.snapshot().get_with(&table, &0, |_| thread::sleep(HOLD)) {
+            Ok(found) => assert!(found.is_some()),
+            closed => assert_fails!(closed, anabranch::Error::Closed),
+        };
+        assert_finishes_against(8, read_slowly, || {
+            for round in 1..=3 {
+                commit(db, |tx| tx.put(&table, &0, page(round)).and(tx.incr(&other, &0, 1)));
+                assert_eq!(contents(db, &table), [(0, page(round))]);
+                db.checkpoint().unwrap();
+            }
+            db.close().unwrap();
+        });
+    });
+}
+
+#[test]
+fn slow_commits_to_one_key_let_its_readers_and_scanners_through() {
+    on_both_kinds(Store::UNSYNCED, |db, kind| {
+        let sums = kind.open::<Probe, Sum>(db, "sums");
+        commit_slowly(db, &sums);
+        let older = db.snapshot();
+        assert_finishes_against(
+            4,
+            || commit_slowly(db, &sums),
+            || {
+                for _ in 0..5 {
+                    // Every commit is an increment, so each snapshot must read its own timestamp.
+                    for snapshot in [&older, &db.snapshot()] {
+                        let count = snapshot.timestamp().get();
+                        assert_eq!(snapshot.get(&sums, &Probe(0)).unwrap(), Some(count));
+                        assert_eq!(entries(snapshot.iter(&sums)), [(Probe(0), count)]);
+                    }
+                }
+            },
+        );
+    });
+}
+
+#[test]
+fn threads_with_long_commits_shut_out_neither_a_task_nor_another_thread() {
+    on_both_kinds(Store::UNSYNCED, |db, kind| {
+        let sums = kind.open::<Probe, Sum>(db, "sums");
+        let increment = || pending(db, |tx| tx.incr(&sums, &Probe(0), 1 << 32));
+        assert_finishes_against(
+            3,
+            || commit_slowly(db, &sums),
+            || {
+                for _ in 0..5 {
+                    pollster::block_on(increment().commit_async()).unwrap();
+                    thread::sleep(HOLD);
+                    increment().commit().unwrap();
+                }
+            },
+        );
+        assert_eq!(read(db, &sums, &Probe(0)).unwrap() >> 32, 10);
+    });
+}
+
+type Body<'a> = &'a mut dyn FnMut(&mut Transaction) -> Result<()>;
+
+/// The blocking form and the async one, which must behave alike.
+const FORMS: [fn(&Database, Body<'_>) -> Result<()>; 2] = [
+    |db, body| db.transact(Isolation::Snapshot, body),
+    |db, body| pollster::block_on(db.transact_async(Isolation::Snapshot, body)),
+];
+
+/// Far fewer than the default, and enough for whoever is given a turn.
+fn few_attempts(builder: Builder) -> Builder {
+    builder.max_attempts(50)
+}
+
+#[test]
+fn a_slow_transact_wins_against_quick_ones_that_never_pause() {
+    for kind in Kind::BOTH {
+        on_with(&[Store::Memory, Store::JournalSync], few_attempts, |db, _| {
+            let table: Counters = kind.open(db, "counters");
+            for transact in FORMS {
+                let quick = || transact(db, &mut |tx| tx.incr(&table, &0, 1)).unwrap();
+                // It loses unless the quick one is made to wait.
+                let mut slow = |tx: &mut Transaction| {
+                    let (seen, deadline) = (tx.get(&table, &0)?, Instant::now() + CHANCE);
+                    while read(db, &table, &0) == seen && Instant::now() < deadline {
+                        thread::sleep(HOLD);
+                    }
+                    tx.incr(&table, &0, 1 << 32)
+                };
+                assert_finishes_against(1, quick, || transact(db, &mut slow).unwrap());
+            }
+            assert_eq!(read(db, &table, &0).unwrap() >> 32, 2);
+        });
+    }
+}
+
+#[test]
+fn each_of_256_threads_gets_a_number_from_one_register_under_sync() {
+    const THREADS: u64 = 256;
+    for (store, kind) in Store::SYNCED.iter().zip(Kind::BOTH) {
+        on_with(&[*store], few_attempts, |db, _| {
+            let (table, start): (Texts, _) =
+                (kind.open(db, "texts"), std::sync::Barrier::new(THREADS as usize));
+            let take_number = |tx: &mut Transaction| {
+                let number = tx.get(&table, &0)?.map_or(0, |text| text.parse::<u64>().unwrap());
+                tx.put(&table, &0, (number + 1).to_string()).map(|()| number)
+            };
+            let mut numbers = in_parallel(THREADS, |_| {
+                start.wait();
+                db.transact(Isolation::Causal, take_number).unwrap()
+            });
+            numbers.sort_unstable();
+            assert!(numbers.into_iter().eq(0..THREADS));
+        });
+    }
+}
+
+#[test]
+fn a_transact_nested_in_one_that_has_the_turn_ends() {
+    /// Enough that the outer call is given a turn, for which the inner one then waits.
+    const LOSSES: i64 = 8;
+    // Side by side, since each waits out a turn.
+    in_parallel(2, |form| {
+        on(&[Store::Memory], |db, _| {
+            let (table, transact) = (counters(db), FORMS[form as usize]);
+            let outer = transact(db, &mut |tx| {
+                if tx.get(&table, &0)? < Some(LOSSES) {
+                    transact(db, &mut |inner| inner.incr(&table, &0, 1))?;
+                }
+                tx.incr(&table, &0, 100)
+            });
+            outer.unwrap();
+            assert_eq!(read(db, &table, &0), Some(LOSSES + 100));
+        });
+    });
+}
