@@ -1,4 +1,5 @@
 //! The engine against the reference model, step by step on seeded random histories.
+//! The histories take turns at plain tables, ordered ones, and ones that are ordered on the way.
 #![cfg(feature = "model")]
 #![expect(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 

@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::{mem, thread};
 
 use anabranch::model::{MapStore, Model, Premise, Refusal, TxnId};
+use anabranch::types::DataType;
 use anabranch::{Database, Error, Result, Snapshot, Transaction};
 use fastrand::Rng;
 use tempfile::TempDir;
 
+use crate::bridge::with_type;
 use crate::generate::{KEYS, Shape, Step};
-use crate::setup::{Opening, Plan, Stamping};
+use crate::setup::{Opening, Plan, Stamping, Tables};
 
 /// How often, on average, a history that reopens does so, and asks for a checkpoint.
 const REOPENINGS: usize = 3;
@@ -37,6 +39,7 @@ pub struct Pair<'a> {
     pub refusals: BTreeSet<Refusal>,
     /// The index in the plan of the current opening, before wrapping round.
     turn: usize,
+    reopenings: u64,
     steps_taken: usize,
     pub db: Database,
     dir: TempDir,
@@ -51,7 +54,7 @@ impl<'a> Pair<'a> {
         mut rng: Rng,
     ) -> Self {
         let (dir, turn) = (TempDir::new().unwrap(), rng.usize(..plan.openings.len()));
-        Self {
+        let pair = Self {
             db: plan.openings[turn].open(dir.path(), &mut rng),
             model: Model::new(Premise::Strong, KEYS),
             running: BTreeMap::new(),
@@ -59,6 +62,7 @@ impl<'a> Pair<'a> {
             clock: 0,
             oldest: 0,
             refusals: BTreeSet::new(),
+            reopenings: 0,
             steps_taken: 0,
             seed,
             plan,
@@ -67,6 +71,21 @@ impl<'a> Pair<'a> {
             rng,
             turn,
             dir,
+        };
+        pair.order_tables();
+        pair
+    }
+
+    pub fn tables(&self) -> Tables {
+        Tables::at_turn(self.seed + u64::from(self.stamping == Stamping::Chosen) + self.reopenings)
+    }
+
+    /// Orders the tables, if this opening is to have them so from the start.
+    fn order_tables(&self) {
+        if self.tables() == Tables::Ordered {
+            for (_, data_type) in &self.shape.keys {
+                with_type!(*data_type, D => drop(self.db.ordered_table::<String, D>(D::NAME).unwrap()));
+            }
         }
     }
 
@@ -81,6 +100,7 @@ impl<'a> Pair<'a> {
         }
         if self.plan.reopens {
             self.reopen();
+            self.order_tables();
         }
         self.compare_every_snapshot();
         mem::take(&mut self.refusals)
@@ -115,11 +135,13 @@ impl<'a> Pair<'a> {
         if self.plan.reopens && self.rng.usize(..self.shape.steps) < REOPENINGS {
             self.reopen();
             if self.rng.bool() {
+                self.order_tables();
                 self.compare_every_snapshot();
             } else {
                 // No table is open yet, so the checkpoint has to carry their records undecoded.
                 self.db.checkpoint().unwrap();
                 self.reopen();
+                self.order_tables();
             }
         }
     }
@@ -129,6 +151,7 @@ impl<'a> Pair<'a> {
         self.held = None;
         mem::take(&mut self.running).into_keys().for_each(|id| self.model.abort(id).unwrap());
         self.turn += 1;
+        self.reopenings += 1;
         self.db = self.opening().open(self.dir.path(), &mut self.rng);
         self.oldest = self.oldest.max(self.opening().oldest(self.clock));
     }
@@ -157,7 +180,7 @@ impl Drop for Pair<'_> {
         if thread::panicking() {
             let Self { seed, stamping, steps_taken, .. } = self;
             eprintln!("seed {seed}, {stamping:?} timestamps, step {steps_taken}");
-            eprintln!("on {:?}", self.opening());
+            eprintln!("on {:?}, with {:?} tables", self.opening(), self.tables());
         }
     }
 }

@@ -6,6 +6,7 @@ use anabranch::{Database, Result, Snapshot, Transaction};
 use crate::bridge::{self, Modelled, with_type};
 use crate::generate::{KEYS, type_of};
 use crate::pair::Pair;
+use crate::setup::Tables;
 
 /// What a scan gives for a key that is not absent.
 type Entry = Result<(String, Value), model::Error>;
@@ -62,7 +63,8 @@ impl Pair<'_> {
         let mut keys: Vec<_> = KEYS.iter().map(|(name, _)| *name).collect();
         keys.retain(|other| type_of(other) == type_of(key));
         let some = self.rng.usize(1..=3);
-        let (scan, most) = match self.rng.u8(..3) {
+        let ways = if self.tables() == Tables::Plain { 1 } else { 3 };
+        let (scan, most) = match self.rng.u8(..ways) {
             0 => (Scan::Unordered, usize::MAX),
             1 => {
                 keys.retain(|other| *other >= key);

@@ -14,6 +14,24 @@ pub enum Stamping {
     Chosen,
 }
 
+/// The kind of the tables during one opening of a database.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tables {
+    /// Throughout, so no range is read.
+    Plain,
+    /// From before their first use.
+    Ordered,
+    /// Each is plain until a range of it is first read.
+    OrderedLate,
+}
+
+impl Tables {
+    /// Any three turns in a row have every kind.
+    pub fn at_turn(turn: u64) -> Self {
+        [Self::Plain, Self::Ordered, Self::OrderedLate][(turn % 3) as usize]
+    }
+}
+
 /// The settings of one opening of a database.
 #[derive(Clone, Copy, Debug)]
 pub struct Opening {
