@@ -105,6 +105,23 @@ fn a_watcher_that_never_reads_costs_no_more_than_its_capacity() {
 }
 
 #[test]
+fn a_hundred_unread_feeds_hold_and_allocate_no_more_than_one() {
+    let _turn = take_turn();
+    on_both_kinds(&[Store::Memory], |db, kind| {
+        let table: Texts = kind.open(db, "texts");
+        let [one, hundred] = [1, 100].map(|count| {
+            let _feeds: Vec<_> = (0..count).map(|_| db.watch(&table).unwrap().1).collect();
+            let (baseline, before) = (Baseline::now(), ALLOCATOR.stats().allocations);
+            (0..1000).for_each(|_| _ = commit(db, |tx| tx.put(&table, &0, "x".repeat(1000))));
+            db.collect_garbage();
+            [baseline.growth(), ALLOCATOR.stats().allocations - before]
+        });
+        println!("bytes and allocations went from {one:?} to {hundred:?}");
+        assert!(one.into_iter().zip(hundred).all(|(one, hundred)| hundred < one + one / 4));
+    });
+}
+
+#[test]
 fn abandoned_waits_cost_nothing() {
     let _turn = take_turn();
     on(&[Store::MapSync], |db, _| {

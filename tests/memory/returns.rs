@@ -1,6 +1,6 @@
 //! Memory comes back once nothing needs it, with no call from the user.
 
-use anabranch::{Database, Error, Isolation, Result, Transaction};
+use anabranch::{Builder, Database, Error, Isolation, Result, Transaction};
 
 use crate::support::*;
 use crate::{Baseline, MIB, MILLION, take_turn};
@@ -56,6 +56,58 @@ fn after_the_keys_of_an_ordered_table_are_inserted_scanned_and_deleted() {
         }
         baseline.assert_returns_within(MIB);
     });
+}
+
+/// Of an ordered table's keys. Inserted in this order, they split leaves everywhere.
+fn scattered(count: u64) -> impl Iterator<Item = u64> {
+    (0..count).map(move |step| step * 7919 % count)
+}
+
+#[test]
+fn after_most_and_then_all_keys_of_a_large_ordered_table_are_deleted() {
+    const KEYS: u64 = 200_000;
+    let _turn = take_turn();
+    on(&[Store::Memory], |db, _| {
+        let (table, baseline) = (ordered_counters(db), Baseline::now());
+        commit(db, |tx| scattered(KEYS).try_for_each(|key| tx.incr(&table, &key, 1)));
+        let (reader, full) = (db.snapshot(), baseline.growth());
+        // Every leaf keeps a key or two, so only merging them frees anything.
+        let (kept, doomed): (Vec<_>, Vec<_>) = scattered(KEYS).partition(|key| key % 32 == 0);
+        commit(db, |tx| doomed.into_iter().try_for_each(|key| tx.delete(&table, &key)));
+        db.collect_garbage();
+        assert_eq!(reader.get(&table, &1).unwrap(), Some(1));
+        drop(reader);
+        baseline.assert_returns_within(full / 6);
+        commit(db, |tx| kept.into_iter().try_for_each(|key| tx.delete(&table, &key)));
+        // The tree keeps the header of each leaf that it has had, to use again.
+        baseline.assert_returns_within(full / 12);
+        println!("{} bytes are left of {full}", baseline.growth());
+    });
+}
+
+#[test]
+fn after_a_feed_lags_behind_large_values() {
+    const LIMIT: usize = 4 * MIB;
+    let _turn = take_turn();
+    for kind in Kind::BOTH {
+        on_with(
+            &[Store::Memory],
+            |builder: Builder| builder.feed_bytes(LIMIT),
+            |db, _| {
+                let (table, baseline): (Texts, _) = (kind.open(db, "texts"), Baseline::now());
+                let (_, mut feed) = db.watch(&table).unwrap();
+                let write = |_| {
+                    commit(db, |tx| tx.put(&table, &0, "x".repeat(8 << 10)));
+                    db.collect_garbage();
+                    baseline.growth()
+                };
+                let peak = (0..2000).map(write).max().unwrap();
+                assert!((LIMIT / 2..LIMIT + MIB).contains(&peak), "{peak} bytes");
+                baseline.assert_returns_within(MIB / 4);
+                assert_fails!(feed.recv(), Error::Lagged { .. });
+            },
+        );
+    }
 }
 
 #[test]
