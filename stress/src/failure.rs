@@ -23,7 +23,10 @@ pub enum Failure {
     Engine(#[from] anabranch::Error),
     #[error("the checker cannot read the history: {0}")]
     Checker(#[from] adya::Error),
-    #[error("no chosen level is strong enough for a chosen workload; `--weak` runs it anyway")]
+    #[error(
+        "nothing to run: `skew` and `phantoms` need the serializable level or `--weak`, \
+         and `phantoms` needs ordered tables"
+    )]
     NothingToRun,
     #[error("{path}: {cause}")]
     File { path: PathBuf, cause: io::Error },
@@ -75,6 +78,8 @@ pub enum Invariant {
     Atomic,
     #[error("a snapshot never changes")]
     SnapshotStable,
+    #[error("readers do not keep a writer from committing")]
+    WritersProgress,
     #[error("an idle map store keeps one version of each key")]
     GarbageCollected,
     #[error("one of each pair is on duty")]

@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anabranch::{Database, Durability, Isolation, StoreKind};
+use anabranch::types::DataType;
+use anabranch::{Database, Durability, Isolation, Key, StoreKind, Table};
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ use crate::failure::{Failure, Result};
 const SYNC_INTERVAL: Duration = Duration::from_millis(5);
 /// Large, so that a feed whose thread seldom gets a core is still checked commit by commit.
 const FEED_CAPACITY: usize = 1 << 22;
+const FEED_BYTES: usize = 1 << 30;
 const MAX_THREADS: u64 = 1024;
 
 /// Displays each variant as it is written on the command line.
@@ -54,7 +56,7 @@ impl Store {
     }
 
     pub fn open(self, directory: &Path, segment_bytes: u64) -> Result<Database> {
-        let builder = Database::builder().feed_capacity(FEED_CAPACITY);
+        let builder = Database::builder().feed_capacity(FEED_CAPACITY).feed_bytes(FEED_BYTES);
         if self == Self::Memory {
             return Ok(builder.in_memory());
         }
@@ -62,6 +64,24 @@ impl Store {
         let durability = if self.syncs_each_commit() { Durability::Sync } else { periodic };
         let builder = builder.store(self.kind()).durability(durability);
         Ok(builder.segment_bytes(segment_bytes).open(directory)?)
+    }
+}
+
+/// The kind of a workload's tables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Tables {
+    Plain,
+    Ordered,
+}
+display_as_argument!(Tables);
+
+impl Tables {
+    pub fn open<K: Key + Ord, D: DataType>(self, db: &Database, name: &str) -> Result<Table<K, D>> {
+        Ok(match self {
+            Self::Plain => db.table(name)?,
+            Self::Ordered => Table::clone(&*db.ordered_table(name)?),
+        })
     }
 }
 

@@ -58,10 +58,11 @@ fn total(report: &Value, field: &str) -> u64 {
 }
 
 #[test]
-fn every_workload_keeps_its_invariants_on_every_store_and_level() {
-    let report = Stress::new().report("--threads 2,16 --run-ms 30");
-    // Eight workloads at three levels and two at one, on five stores, at two thread counts.
-    assert_eq!(rows(&report).len(), (8 * 3 + 2) * 5 * 2);
+fn every_workload_keeps_its_invariants_on_every_store_level_and_kind_of_table() {
+    let report = Stress::new().report("--threads 2,16 --run-ms 15");
+    // On both kinds of table, nine workloads at three levels and `skew` at one; and `phantoms`.
+    // Each is on five stores, at two thread counts.
+    assert_eq!(rows(&report).len(), (2 * (9 * 3 + 1) + 1) * 5 * 2);
     let cases = rows(&report).chunk_by(|a, b| a["store"] == b["store"]);
     for runs in cases {
         assert!(runs.iter().any(|run| run["commits"].as_u64().unwrap() > 0), "{runs:?}");
@@ -74,19 +75,19 @@ fn a_sweep_prints_a_table_draws_a_plot_and_leaves_no_other_file() {
     let table = stress.passes(
         "--workloads bank --levels causal --stores memory,map-sync --threads 1,64 --plot plot.svg",
     );
-    assert_eq!(table.lines().filter(|line| line.starts_with("bank")).count(), 4, "{table}");
-    assert!(table.contains("p99.9") && table.contains("Every invariant held: 4 runs"), "{table}");
+    assert_eq!(table.lines().filter(|line| line.starts_with("bank")).count(), 8, "{table}");
+    assert!(table.contains("p99.9") && table.contains("Every invariant held: 8 runs"), "{table}");
     let plot = stress.read("plot.svg");
-    assert!(plot.contains("bank, causal") && plot.contains("map-sync"));
-    assert_eq!(plot.matches("<circle").count(), 4);
+    assert!(plot.contains("bank, causal, ordered") && plot.contains("map-sync"));
+    assert_eq!(plot.matches("<circle").count(), 8);
     assert_eq!(fs::read_dir(&stress.0).unwrap().count(), 1);
 }
 
 #[test]
 fn a_soak_repeats_its_runs_until_the_time_is_up() {
     let started = std::time::Instant::now();
-    let report =
-        Stress::new().report("--workloads skew --stores memory --threads 2 --run-ms 5 --soak 0.02");
+    let report = Stress::new()
+        .report("--workloads phantoms --stores memory --threads 2 --run-ms 5 --soak 0.02");
     assert!(started.elapsed().as_secs_f64() >= 0.02 * 60.0);
     assert_eq!(rows(&report).len(), 1);
 }
@@ -96,7 +97,7 @@ fn phantoms_and_write_skew_are_caught_at_snapshot_isolation() {
     for (workload, invariant) in [("phantoms", "no range holds more"), ("skew", "is on duty")] {
         // A run ends at its first violation, so its length is only a deadline.
         let arguments = format!(
-            "--workloads {workload} --levels snapshot --stores memory --threads 8 \
+            "--workloads {workload} --levels snapshot --tables ordered --stores memory --threads 8 \
              --run-ms 120000 --weak --seed 7"
         );
         Stress::new().fails(&arguments, 1, &["violated", invariant, "seed: 7", &arguments]);
@@ -164,6 +165,7 @@ fn bad_arguments_are_refused_with_a_reason() {
     stress.fails("--soak=-1", 2, &["--soak"]);
     stress.fails("crash --stores memory", 2, &["map-sync"]);
     stress.fails("--workloads phantoms --levels causal", 1, &["--weak"]);
+    stress.fails("--workloads phantoms --tables plain", 1, &["ordered"]);
     let unwritable = "--workloads skew --stores memory --threads 1 --plot missing/plot.svg";
     stress.fails(unwritable, 1, &["missing/plot.svg"]);
 }

@@ -1,4 +1,4 @@
-//! The sweep: one run for each workload, level, store and thread count.
+//! The sweep: one run for each workload, level, kind of table, store and thread count.
 //!
 //! Each run is a child process, so that its peak memory is its own.
 
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::failure::{Failure, Result};
 use crate::output::{ERROR_PREFIX, Progress, print_line, print_report};
-use crate::settings::{Common, Level, Store, in_scratch, thread_count};
+use crate::settings::{Common, Level, Store, Tables, in_scratch, thread_count};
 use crate::threads::within;
 use crate::workload::Kind;
 use report::{Figures, Report, Row};
@@ -33,6 +33,9 @@ pub struct Options {
     /// The stores to run them on [default: all]
     #[arg(long, value_delimiter = ',', default_values_t = Store::value_variants().to_vec(), hide_default_value = true)]
     stores: Vec<Store>,
+    /// The kinds of table to run them on [default: both]
+    #[arg(long, value_delimiter = ',', default_values_t = Tables::value_variants().to_vec(), hide_default_value = true)]
+    tables: Vec<Tables>,
     /// The isolation levels to run them at [default: all]
     #[arg(long, value_delimiter = ',', default_values_t = Level::value_variants().to_vec(), hide_default_value = true)]
     levels: Vec<Level>,
@@ -64,6 +67,7 @@ fn minutes(text: &str) -> Result<Duration, Box<dyn std::error::Error + Send + Sy
 pub struct Case {
     workload: Kind,
     level: Level,
+    tables: Tables,
     store: Store,
     threads: usize,
 }
@@ -77,9 +81,11 @@ impl Options {
         let mut cases = Vec::new();
         for &workload in &self.workloads {
             for &level in self.levels.iter().filter(|&&l| self.weak || l >= workload.needs()) {
-                for &store in &self.stores {
-                    let case = |&threads| Case { workload, level, store, threads };
-                    cases.extend(self.threads.iter().map(case));
+                for &tables in self.tables.iter().filter(|&&tables| workload.runs_on(tables)) {
+                    for &store in &self.stores {
+                        let case = |&threads| Case { workload, level, tables, store, threads };
+                        cases.extend(self.threads.iter().map(case));
+                    }
                 }
             }
         }
@@ -87,10 +93,10 @@ impl Options {
     }
 
     /// The arguments of a sweep that has only `case`.
-    fn arguments_for(&self, Case { workload, level, store, threads }: Case) -> String {
+    fn arguments_for(&self, Case { workload, level, tables, store, threads }: Case) -> String {
         format!(
-            "--workloads {workload} --levels {level} --stores {store} --threads {threads} \
-             --run-ms {}{}",
+            "--workloads {workload} --levels {level} --tables {tables} --stores {store} \
+             --threads {threads} --run-ms {}{}",
             self.run_ms(),
             if self.weak { " --weak" } else { "" },
         )
@@ -117,9 +123,9 @@ fn sweep(options: &Options) -> Result<Report> {
             if round > 0 && started.elapsed() >= options.soak.unwrap_or_default() {
                 return Ok(report);
             }
-            let Case { workload, level, store, threads } = case;
+            let Case { workload, level, tables, store, threads } = case;
             progress.show(format_args!(
-                "[{}/{}] seed {seed}: {workload}, {level}, {store}, threads: {threads}",
+                "[{}/{}] seed {seed}: {workload}, {level}, {tables}, {store}, threads: {threads}",
                 place + 1,
                 cases.len(),
             ));

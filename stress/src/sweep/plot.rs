@@ -1,4 +1,5 @@
-//! Throughput against threads: a panel for each workload and level, and a line for each store.
+//! Throughput against threads: a panel for each workload, level and kind of table, and a line for
+//! each store.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -13,7 +14,7 @@ use super::report::Row;
 use crate::failure::{Failure, Result};
 use crate::settings::Store;
 
-/// A multiple of the number of levels, so that a workload's panels stay side by side.
+/// The levels times the kinds of table, so that a workload's panels stay side by side.
 const COLUMNS: usize = 6;
 const PANEL_PIXELS: (u32, u32) = (250, 200);
 const HEADER_PIXELS: u32 = 70;
@@ -73,7 +74,7 @@ pub fn write(rows: &[Row], path: &Path) -> Result<()> {
 }
 
 fn draw(rows: &[Row], svg: &mut String) -> Drawn {
-    let panel_of = |row: &Row| (row.case.workload, row.case.level);
+    let panel_of = |row: &Row| (row.case.workload, row.case.level, row.case.tables);
     let panels: Vec<_> = rows.chunk_by(|a, b| panel_of(a) == panel_of(b)).collect();
     let (down, across) = (panels.len().div_ceil(COLUMNS), panels.len().min(COLUMNS));
     // The legend needs the width of three panels.
@@ -109,7 +110,7 @@ fn draw_panel(area: &Area<'_>, rows: &[Row], axes: &Axes) -> Drawn {
     let place_of = |row: &Row| places[axes.threads.partition_point(|&n| n < row.case.threads)];
     let across = (0..STRIDE * (places.len() - 1) + 2).with_key_points(places.clone());
     let mut chart = ChartBuilder::on(area)
-        .caption(format!("{}, {}", case.workload, case.level), (FONT, 17))
+        .caption(format!("{}, {}, {}", case.workload, case.level, case.tables), (FONT, 15))
         .margin(8)
         .x_label_area_size(24)
         .y_label_area_size(42)

@@ -77,20 +77,21 @@ impl Report {
     }
 }
 
-const HEADING: &str = "workload    level         store             threads  commits/s    p50 µs    \
-                       p99 µs  p99.9 µs  aborts  audits  peak MiB";
+const HEADING: &str = "workload    level         tables   store             threads  commits/s    \
+                       p50 µs    p99 µs  p99.9 µs  aborts  audits  peak MiB";
 
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Case { workload, level, store, threads } = self.case;
+        let Case { workload, level, tables, store, threads } = self.case;
         let Figures { commits_per_second, p50_us, p99_us, p999_us, audits, .. } = self.figures;
         let aborts = 100.0 * self.figures.abort_rate;
         let mebibytes = |bytes| format!("{:.1}", bytes as f64 / f64::from(1 << 20));
         let peak = self.figures.peak_memory_bytes.map_or("-".to_owned(), mebibytes);
         write!(
             f,
-            "{workload:<11} {level:<13} {store:<17} {threads:>7} {commits_per_second:>10.0} \
-             {p50_us:>9.1} {p99_us:>9.1} {p999_us:>9.1} {aborts:>6.1}% {audits:>7} {peak:>9}"
+            "{workload:<11} {level:<13} {tables:<8} {store:<17} {threads:>7} \
+             {commits_per_second:>10.0} {p50_us:>9.1} {p99_us:>9.1} {p999_us:>9.1} \
+             {aborts:>6.1}% {audits:>7} {peak:>9}"
         )
     }
 }

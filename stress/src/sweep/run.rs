@@ -45,7 +45,7 @@ struct Shift<W: Workload> {
 impl Job {
     fn open<W: Workload>(&self) -> Result<(Database, W)> {
         let db = self.case.store.open(&self.directory, SEGMENT_BYTES)?;
-        let workload = W::open(&db, self.case.threads)?;
+        let workload = W::open(&db, self.case.tables, self.case.threads)?;
         Ok((db, workload))
     }
 

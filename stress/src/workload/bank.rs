@@ -5,6 +5,7 @@ use anabranch::{Database, Isolation, Snapshot, Table};
 
 use super::{Client, Workload, contents};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const ACCOUNTS: u64 = 256;
 const OPENING_BALANCE: i64 = 10;
@@ -17,8 +18,8 @@ impl Workload for Bank {
     type Notes = ();
     type Auditor = ();
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { accounts: db.table("accounts")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { accounts: tables.open(db, "accounts")? })
     }
 
     fn populate(&self, db: &Database) -> Result<()> {

@@ -5,7 +5,7 @@ use anabranch::{Database, Snapshot, Table};
 
 use super::{Client, Workload};
 use crate::failure::{Result, require};
-use crate::settings::Level;
+use crate::settings::{Level, Tables};
 
 const COUNTERS: usize = 8;
 
@@ -19,8 +19,8 @@ impl Workload for Counters {
     /// What was read from each counter by the resets.
     type Auditor = [i64; COUNTERS];
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { counters: db.table("counters")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { counters: tables.open(db, "counters")? })
     }
 
     fn step(&self, client: &mut Client, added: &mut Self::Notes) -> Result<()> {

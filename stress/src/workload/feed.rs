@@ -10,6 +10,7 @@ use anabranch::{Commit, Database, Error, Feed, Snapshot, Table, Timestamp};
 
 use super::{Client, Workload, contents};
 use crate::failure::{Failure, Result, require};
+use crate::settings::Tables;
 
 /// The workers' own keys come after these.
 const SHARED_KEYS: u64 = 64;
@@ -85,8 +86,8 @@ impl Workload for Replication {
     type Notes = i64;
     type Auditor = Replica;
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { source: db.table("source")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { source: tables.open(db, "source")? })
     }
 
     fn step(&self, client: &mut Client, commits: &mut i64) -> Result<()> {

@@ -5,6 +5,7 @@ mod client;
 mod counters;
 mod feed;
 mod overdraft;
+mod page;
 mod phantoms;
 mod readers;
 #[cfg(test)]
@@ -23,7 +24,7 @@ use serde::{Deserialize, Serialize};
 pub use client::{Client, Meter};
 
 use crate::failure::Result;
-use crate::settings::{Level, display_as_argument};
+use crate::settings::{Level, Tables, display_as_argument};
 
 /// Workers repeat [`step`](Self::step) while one more thread repeats [`audit`](Self::audit).
 pub trait Workload: Sync + Sized {
@@ -33,7 +34,7 @@ pub trait Workload: Sync + Sized {
     type Auditor: Default + Send;
 
     /// Opens the tables, and writes nothing.
-    fn open(db: &Database, workers: usize) -> Result<Self>;
+    fn open(db: &Database, tables: Tables, workers: usize) -> Result<Self>;
 
     fn populate(&self, _db: &Database) -> Result<()> {
         Ok(())
@@ -79,6 +80,7 @@ pub enum Kind {
     Chosen,
     Sets,
     Readers,
+    Page,
     Feed,
     Skew,
     Phantoms,
@@ -94,6 +96,10 @@ impl Kind {
         }
     }
 
+    pub fn runs_on(self, tables: Tables) -> bool {
+        self != Self::Phantoms || tables == Tables::Ordered
+    }
+
     pub fn run_by<D: Driver>(self, driver: D) -> D::Output {
         match self {
             Self::Bank => driver.drive::<bank::Bank>(),
@@ -103,6 +109,7 @@ impl Kind {
             Self::Chosen => driver.drive::<timestamps::Chosen>(),
             Self::Sets => driver.drive::<sets::Sets>(),
             Self::Readers => driver.drive::<readers::Readers>(),
+            Self::Page => driver.drive::<page::Page>(),
             Self::Feed => driver.drive::<feed::Replication>(),
             Self::Skew => driver.drive::<skew::Skew>(),
             Self::Phantoms => driver.drive::<phantoms::Phantoms>(),

@@ -5,6 +5,7 @@ use anabranch::{Database, Isolation, Snapshot, Table};
 
 use super::{Client, Workload, contents};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const ACCOUNTS: usize = 4;
 const OPENING_BALANCE: i64 = 10;
@@ -19,8 +20,8 @@ impl<D: Increment<Value = i64>> Workload for Overdraft<D> {
     type Notes = [i64; ACCOUNTS];
     type Auditor = ();
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { balances: db.table("balances")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { balances: tables.open(db, "balances")? })
     }
 
     fn populate(&self, db: &Database) -> Result<()> {

@@ -10,6 +10,7 @@ use fastrand::Rng;
 use super::client::dawdle;
 use super::{Client, Workload};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const RANGES: usize = 8;
 const KEYS_PER_RANGE: u64 = 32;
@@ -57,7 +58,7 @@ impl Workload for Phantoms {
     type Notes = [i64; RANGES];
     type Auditor = ();
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
+    fn open(db: &Database, _tables: Tables, _workers: usize) -> Result<Self> {
         Ok(Self { bookings: db.ordered_table("bookings")? })
     }
 

@@ -8,6 +8,7 @@ use anabranch::{Database, Isolation, Snapshot, Table};
 
 use super::{Client, Workload, contents};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const ROWS: u64 = 64;
 const CELLS_PER_ROW: u64 = 3;
@@ -52,8 +53,8 @@ impl Workload for Readers {
     type Notes = ();
     type Auditor = Shelf;
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { cells: db.table("cells")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { cells: tables.open(db, "cells")? })
     }
 
     fn populate(&self, db: &Database) -> Result<()> {

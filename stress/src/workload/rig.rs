@@ -6,7 +6,7 @@ use anabranch::{Database, Isolation, Transaction};
 
 use super::{Client, Workload};
 use crate::failure::Result;
-use crate::settings::Level;
+use crate::settings::{Level, Tables};
 
 pub struct Rig<W: Workload> {
     pub workload: W,
@@ -19,7 +19,7 @@ impl<W: Workload> Rig<W> {
     /// A workload that has taken no step yet.
     pub fn populated() -> Self {
         let db = Database::in_memory();
-        let workload = W::open(&db, 1).unwrap();
+        let workload = W::open(&db, Tables::Plain, 1).unwrap();
         workload.populate(&db).unwrap();
         let client = Client::new(&db, Level::Causal, 1, 0);
         Self { workload, client, notes: Default::default(), auditor: Default::default() }

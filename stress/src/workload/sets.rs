@@ -8,6 +8,7 @@ use anabranch::{Database, Isolation, Snapshot, Table};
 
 use super::{Client, Workload, contents};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const SETS: u64 = 8;
 const TOKENS_PER_WORKER: usize = 4;
@@ -90,9 +91,13 @@ impl Workload for Sets {
     type Notes = Notes;
     type Auditor = Collected;
 
-    fn open(db: &Database, workers: usize) -> Result<Self> {
+    fn open(db: &Database, tables: Tables, workers: usize) -> Result<Self> {
         let workers = workers as u64;
-        Ok(Self { tokens: db.table("tokens")?, letters: db.table("letters")?, workers })
+        Ok(Self {
+            tokens: tables.open(db, "tokens")?,
+            letters: tables.open(db, "letters")?,
+            workers,
+        })
     }
 
     fn populate(&self, db: &Database) -> Result<()> {

@@ -6,6 +6,7 @@ use anabranch::{Database, Snapshot, Table};
 use super::client::dawdle;
 use super::{Client, Workload};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 const PAIRS: u64 = 8;
 
@@ -18,8 +19,8 @@ impl Workload for Skew {
     type Notes = ();
     type Auditor = ();
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { leave: db.table("leave")? })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { leave: tables.open(db, "leave")? })
     }
 
     fn step(&self, client: &mut Client, (): &mut ()) -> Result<()> {

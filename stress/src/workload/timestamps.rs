@@ -10,6 +10,7 @@ use anabranch::{Database, Error, Snapshot, Table, Timestamp};
 
 use super::{Client, Workload};
 use crate::failure::{Result, require};
+use crate::settings::Tables;
 
 /// The total is spread over several keys, so that no one latch puts the commits in order.
 const KEYS: u64 = 16;
@@ -117,8 +118,8 @@ impl<const CHOOSES: bool> Workload for Timestamps<CHOOSES> {
     type Notes = Notes;
     type Auditor = Vec<Reading>;
 
-    fn open(db: &Database, _workers: usize) -> Result<Self> {
-        Ok(Self { parts: db.table("parts")?, returned: AtomicU64::new(0) })
+    fn open(db: &Database, tables: Tables, _workers: usize) -> Result<Self> {
+        Ok(Self { parts: tables.open(db, "parts")?, returned: AtomicU64::new(0) })
     }
 
     fn step(&self, client: &mut Client, notes: &mut Notes) -> Result<()> {
