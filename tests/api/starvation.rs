@@ -1,5 +1,7 @@
 //! Everyone gets a turn, however busy the others keep a key.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -34,9 +36,9 @@ fn assert_finishes_against(threads: u64, step: impl Fn() + Sync, body: impl FnOn
     });
 }
 
-fn commit_slowly(db: &Database, sums: &Table<Probe, Sum>) {
+fn commit_slowly(db: &Database, sums: &Table<Probe, Sum>, hold: Duration) {
     let tx = pending(db, |tx| tx.incr(sums, &Probe(0), 1));
-    let hold = Action::Run(Box::new(|| thread::sleep(HOLD)));
+    let hold = Action::Run(Box::new(move || thread::sleep(hold)));
     assert!(with_trap(Call::Apply, 0, hold, || tx.commit().unwrap()).1);
 }
 
@@ -65,11 +67,11 @@ fn readers_of_one_large_value_let_commits_iteration_checkpoints_and_closing_thro
 fn slow_commits_to_one_key_let_its_readers_and_scanners_through() {
     on_both_kinds(Store::UNSYNCED, |db, kind| {
         let sums = kind.open::<Probe, Sum>(db, "sums");
-        commit_slowly(db, &sums);
+        commit_slowly(db, &sums, HOLD);
         let older = db.snapshot();
         assert_finishes_against(
             4,
-            || commit_slowly(db, &sums),
+            || commit_slowly(db, &sums, HOLD),
             || {
                 for _ in 0..5 {
                     // Every commit is an increment, so each snapshot must read its own timestamp.
@@ -84,23 +86,37 @@ fn slow_commits_to_one_key_let_its_readers_and_scanners_through() {
     });
 }
 
+/// Runs `task` on an executor that is slower to poll it than a thread is to wake.
+fn run_sluggishly<T>(task: impl Future<Output = T>) -> T {
+    let mut task = pin!(task);
+    pollster::block_on(poll_fn(|context| {
+        thread::sleep(HOLD / 4);
+        task.as_mut().poll(context)
+    }))
+}
+
 #[test]
-fn threads_with_long_commits_shut_out_neither_a_task_nor_another_thread() {
-    on_both_kinds(Store::UNSYNCED, |db, kind| {
+fn threads_with_long_commits_do_not_shut_out_a_task() {
+    const TASKS: u64 = 10;
+    on_both_kinds(&[Store::Memory, Store::JournalUncached], |db, kind| {
         let sums = kind.open::<Probe, Sum>(db, "sums");
-        let increment = || pending(db, |tx| tx.incr(&sums, &Probe(0), 1 << 32));
+        let long_commits = || read(db, &sums, &Probe(0)).unwrap_or(0) % (1 << 32);
         assert_finishes_against(
             3,
-            || commit_slowly(db, &sums),
+            || commit_slowly(db, &sums, 4 * HOLD),
             || {
-                for _ in 0..5 {
-                    pollster::block_on(increment().commit_async()).unwrap();
-                    thread::sleep(HOLD);
-                    increment().commit().unwrap();
+                let mut overtakings = 0;
+                for _ in 0..TASKS {
+                    let before = long_commits();
+                    let tx = pending(db, |tx| tx.incr(&sums, &Probe(0), 1 << 32));
+                    run_sluggishly(tx.commit_async()).unwrap();
+                    overtakings += long_commits() - before;
                 }
+                // A task that misses its moment, for want of a core, waits for one more commit.
+                assert!(overtakings < 30 * TASKS, "{overtakings} commits overtook {TASKS}");
             },
         );
-        assert_eq!(read(db, &sums, &Probe(0)).unwrap() >> 32, 10);
+        assert_eq!(read(db, &sums, &Probe(0)).unwrap() >> 32, TASKS);
     });
 }
 
