@@ -63,8 +63,10 @@ fn is_drop_of_value(call: Call, number: Option<u64>) -> bool {
     call == Call::Drop && number >= Some(VALUES)
 }
 
+type Dropper = fn(&Database, &Latest);
+
 /// Each way in which the database comes to drop a value.
-const DROPPERS: [(&str, fn(&Database, &Latest)); 4] = [
+const DROPPERS: [(&str, Dropper); 4] = [
     ("overwriting", |db, table| {
         (0..100).for_each(|n| _ = commit(db, |tx| tx.put(table, &KEY, Probe(VALUES + n))));
     }),

@@ -187,6 +187,24 @@ fn a_panic_while_a_leaf_is_split_changes_nothing() {
     });
 }
 
+#[test]
+fn a_panic_while_a_large_commit_is_sorted_changes_nothing() {
+    const KEYS: u64 = 5000;
+    on(&[Store::Memory, Store::JournalUncached], |db, _| {
+        let table = db.ordered_table::<Probe, Sum>("sums").unwrap();
+        let mut keys = Vec::from_iter(0..KEYS);
+        fastrand::Rng::with_seed(1).shuffle(&mut keys);
+        let add = |tx: &mut Transaction, key: u64| tx.incr(&table, &Probe(key), key.cast_signed());
+        let large = || pending(db, |tx| keys.iter().try_for_each(|key| add(tx, *key)));
+        let tx = large();
+        assert!(with_trap(Call::Ord, 1000, Action::Panic, || tx.commit()).0.is_none());
+        assert_eq!(contents(db, &table), []);
+        large().commit().unwrap();
+        let expected = (0..KEYS).map(|key| (Probe(key), key));
+        assert!(entries(db.snapshot().range(&table, ..)).into_iter().eq(expected));
+    });
+}
+
 /// Keys from this one up are deleted, and so collection drops them.
 const DOOMED: u64 = 1 << 20;
 

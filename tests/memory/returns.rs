@@ -69,7 +69,10 @@ fn after_most_and_then_all_keys_of_a_large_ordered_table_are_deleted() {
     let _turn = take_turn();
     on(&[Store::Memory], |db, _| {
         let (table, baseline) = (ordered_counters(db), Baseline::now());
-        commit(db, |tx| scattered(KEYS).try_for_each(|key| tx.incr(&table, &key, 1)));
+        // In small commits, since a large one is sorted.
+        for keys in Vec::from_iter(scattered(KEYS)).chunks(1000) {
+            commit(db, |tx| keys.iter().try_for_each(|key| tx.incr(&table, key, 1)));
+        }
         let (reader, full) = (db.snapshot(), baseline.growth());
         // Every leaf keeps a key or two, so only merging them frees anything.
         let (kept, doomed): (Vec<_>, Vec<_>) = scattered(KEYS).partition(|key| key % 32 == 0);

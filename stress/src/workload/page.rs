@@ -122,7 +122,7 @@ mod tests {
 
     #[test]
     fn a_torn_page_is_reported() {
-        let mut rig = Rig::<Page>::populated();
+        let rig = Rig::<Page>::populated();
         rig.doctor(|page, tx| tx.put(&page.pages, &KEY, text_of(1).replacen('1', "2", 1)));
         assert_violates(rig.settle(), Invariant::Atomic);
     }
