@@ -23,8 +23,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use failure::Failure;
 pub(crate) use read_back::{
-    Equals, Subject, compared, encode, encode_alike, encode_key, encode_unchecked, has_all_of,
-    is_lossless, is_stored_as, key, payload,
+    Copies, Equals, Subject, compared, encode, encode_alike, encode_keeping, encode_key,
+    encode_unchecked, has_all_of, is_lossless, is_stored_as, key, payload,
 };
 pub(crate) use ser::Dialect;
 

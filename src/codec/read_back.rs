@@ -25,7 +25,7 @@ const SLOT_BITS: u32 = 12;
 /// Which later values of a shape must be checked. It is kept in the low bits of a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Verdict {
-    CheckNone = 1,
+    Trusted = 1,
     /// Two keys may differ only in a field that is skipped, and no shape shows that.
     CheckNewKeys,
     CheckAll,
@@ -35,13 +35,15 @@ const VERDICT_BITS: u64 = 0b11;
 
 /// A payload as a [`Subject`]. It reads back if it decodes to a value that encodes alike.
 #[inline]
-pub(crate) fn payload<T: Serialize + DeserializeOwned + 'static>(value: &T) -> impl Subject {
+pub(crate) fn payload<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
+    value: &T,
+) -> impl Subject {
     compared(value, None)
 }
 
 /// The same, and what comes back must also be equal by `equals`, if that is given.
 #[inline]
-pub(crate) fn compared<T: Serialize + DeserializeOwned + 'static>(
+pub(crate) fn compared<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
     value: &T,
     equals: Option<Equals<T>>,
 ) -> Original<'_, T> {
@@ -52,7 +54,9 @@ pub(crate) type Equals<T> = fn(&T, &T) -> bool;
 
 /// A key as a [`Subject`]. It reads back if it decodes to an equal one.
 #[inline]
-pub(crate) fn key<K: Serialize + DeserializeOwned + Eq + 'static>(key: &K) -> impl Subject {
+pub(crate) fn key<K: Serialize + DeserializeOwned + Eq + Send + Sync + 'static>(
+    key: &K,
+) -> impl Subject {
     Original { value: key, equals: Some(K::eq), is_key: true }
 }
 
@@ -89,11 +93,13 @@ pub(crate) fn encode_alike(left: &dyn Subject, right: &dyn Subject, scratch: &mu
 
 /// Whether `stored` decodes to a key that equals `key`.
 pub(crate) fn is_stored_as(key: &dyn Subject, stored: Encoded<'_>) -> bool {
-    key.read_back(stored, &mut None, &mut |_| Ok(())).is_ok()
+    key.read_back(stored, &mut None, &mut Copies::new(), &mut |_| Ok(())).is_ok()
 }
 
 /// Whether `T` has a place for all that is in `stored`.
-pub(crate) fn is_lossless<T: Serialize + DeserializeOwned + 'static>(stored: Encoded<'_>) -> bool {
+pub(crate) fn is_lossless<T: Serialize + DeserializeOwned + Send + Sync + 'static>(
+    stored: Encoded<'_>,
+) -> bool {
     decode::<T>(stored).is_ok_and(|value| encodes_as(&payload(&value), stored))
 }
 
@@ -124,18 +130,32 @@ pub(crate) fn encode_key(
     is_new: bool,
     limit: Option<Limit>,
 ) -> Result<Encoding, Failure> {
+    encode_keeping(out, subject, is_new, limit, &mut Copies::new())
+}
+
+/// The values that checking has decoded.
+pub(crate) type Copies = Vec<Box<dyn Send + Sync>>;
+
+/// As [`encode_key`], for a caller that may not drop a user's value yet.
+pub(crate) fn encode_keeping(
+    out: &mut Vec<u8>,
+    subject: &dyn Subject,
+    is_new: bool,
+    limit: Option<Limit>,
+    copies: &mut Copies,
+) -> Result<Encoding, Failure> {
     let start = out.len();
     let mut serializer = Serializer::new(out, Dialect::Exact, limit);
     let written = subject.write(&mut serializer).map(|()| serializer.encoding());
     let shape = serializer.shape().map(|shape| Shape(mix(subject.type_digest(), shape)));
     let is_settled = shape.is_some_and(|shape| {
-        shape.has(Verdict::CheckNone) || (!is_new && shape.has(Verdict::CheckNewKeys))
+        shape.has(Verdict::Trusted) || (!is_new && shape.has(Verdict::CheckNewKeys))
     });
     match written {
         Ok(encoding) if is_settled => Ok(encoding),
         // No other dialect would write it differently.
         Err(failure) if serializer.encoding() == Encoding::Common => Err(failure),
-        written => Check { out, start, subject, limit }.run(written, shape),
+        written => Check { out, start, subject, limit, copies }.run(written, shape),
     }
 }
 
@@ -171,9 +191,7 @@ impl Shape {
     }
 
     fn is_known(self) -> bool {
-        [Verdict::CheckNone, Verdict::CheckNewKeys, Verdict::CheckAll]
-            .iter()
-            .any(|it| self.has(*it))
+        [Verdict::Trusted, Verdict::CheckNewKeys, Verdict::CheckAll].iter().any(|it| self.has(*it))
     }
 
     fn remember(self, verdict: Verdict) {
@@ -193,6 +211,7 @@ pub(crate) trait Subject {
         &self,
         stored: Encoded<'_>,
         audit: &mut Option<Audit>,
+        copies: &mut Copies,
         compare: &mut dyn FnMut(&dyn Subject) -> Result<(), Failure>,
     ) -> Result<(), Failure>;
 }
@@ -204,7 +223,7 @@ pub(crate) struct Original<'a, T> {
     is_key: bool,
 }
 
-impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
+impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Subject for Original<'_, T> {
     fn type_digest(&self) -> u64 {
         let mut hasher = Shape(self.is_key.into());
         TypeId::of::<T>().hash(&mut hasher);
@@ -219,6 +238,7 @@ impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
         &self,
         stored: Encoded<'_>,
         audit: &mut Option<Audit>,
+        copies: &mut Copies,
         compare: &mut dyn FnMut(&dyn Subject) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         let value: T = if audit.is_some() {
@@ -230,13 +250,17 @@ impl<T: Serialize + DeserializeOwned + 'static> Subject for Original<'_, T> {
         } else {
             decode(stored)?
         };
-        match self.equals {
+        let verdict = match self.equals {
             Some(equals) if !equals(self.value, &value) => {
                 Err(Failure::new("another key or element comes back"))
             }
             _ if self.is_key => Ok(()),
             _ => compare(&Original { value: &value, ..*self }),
+        };
+        if std::mem::needs_drop::<T>() {
+            copies.push(Box::new(value));
         }
+        verdict
     }
 }
 
@@ -246,6 +270,7 @@ struct Check<'a> {
     start: usize,
     subject: &'a dyn Subject,
     limit: Option<Limit>,
+    copies: &'a mut Copies,
 }
 
 impl Check<'_> {
@@ -277,16 +302,16 @@ impl Check<'_> {
         let mut audit = unknown.map(|_| Audit::default());
         let bytes = &self.out[self.start..];
         let stored = Encoded { encoding, bytes };
-        let outcome = self
-            .subject
-            .read_back(stored, &mut audit, &mut |decoded| compare(bytes, decoded, Dialect::Exact));
+        let outcome = self.subject.read_back(stored, &mut audit, self.copies, &mut |decoded| {
+            compare(bytes, decoded, Dialect::Exact)
+        });
         if let Some((shape, audit)) = unknown.zip(audit) {
             shape.remember(if outcome.is_err() || audit.depends_on_contents {
                 Verdict::CheckAll
             } else if audit.may_skip_fields {
                 Verdict::CheckNewKeys
             } else {
-                Verdict::CheckNone
+                Verdict::Trusted
             });
         }
         outcome
@@ -299,7 +324,7 @@ impl Check<'_> {
         let mut serializer = Serializer::new(self.out, dialect, self.limit);
         self.subject.write(&mut serializer)?;
         let stored = Encoded { encoding: serializer.encoding(), bytes: &self.out[self.start..] };
-        self.subject.read_back(stored, &mut None, &mut |decoded| match exact {
+        self.subject.read_back(stored, &mut None, self.copies, &mut |decoded| match exact {
             Some(exact) => compare(exact, decoded, Dialect::Exact),
             None => compare(stored.bytes, decoded, dialect),
         })?;

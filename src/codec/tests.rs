@@ -62,7 +62,7 @@ fn assert_reads<T: DeserializeOwned + PartialEq + Debug>(
 #[track_caller]
 fn assert_stored<T>(value: T, encoding: Encoding, digits: &str)
 where
-    T: Serialize + DeserializeOwned + PartialEq + Debug + 'static,
+    T: Serialize + DeserializeOwned + PartialEq + Debug + Send + Sync + 'static,
 {
     let mut bytes = Vec::new();
     let found = encode(&mut bytes, &payload(&value), Some(Limit::ValueBytes)).unwrap();

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::borrow::{Borrow, Cow};
 use std::mem;
 use std::ops::Bound;
+use std::vec::Drain;
 
 use super::change_log::Published;
 use super::table::TableState;
@@ -29,7 +30,9 @@ pub(super) struct Buffer<K, D: DataType> {
     pub order: Option<Box<dyn Any + Send + Sync>>,
     /// The places of the written keys that `order` has yet to take in.
     pub unordered: Vec<usize>,
+    /// These two are what installing left over, to be dropped after the latches.
     spare_keys: Vec<K>,
+    uninstalled: Vec<Access<K, D>>,
 }
 
 pub(super) struct Access<K, D: DataType> {
@@ -118,6 +121,7 @@ impl<K: Key, D: DataType> Buffer<K, D> {
             order: None,
             unordered: Vec::new(),
             spare_keys: Vec::new(),
+            uninstalled: Vec::new(),
         }
     }
 
@@ -213,6 +217,20 @@ fn apply_at_snapshot<K: Key, D: DataType>(
         table.lookup_key(hash, key, st, &mut |state| applied = Some(apply(Some(state))))?;
     }
     applied.unwrap_or_else(|| apply(None)).map_err(|refusal| refusal.in_table(&table.info.name))
+}
+
+/// Moves the items that were not taken to `rest`, even on a panic.
+struct Drained<'a, T> {
+    items: Drain<'a, T>,
+    rest: &'a mut Vec<T>,
+}
+
+impl<T> Drop for Drained<'_, T> {
+    fn drop(&mut self) {
+        if self.items.len() > 0 {
+            self.rest.extend(self.items.by_ref());
+        }
+    }
 }
 
 /// Swaps items until each place has the one that was at its entry of `sources`.
@@ -348,8 +366,8 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         };
         let mut install = Install { recorder, fetched, ledger, spare_keys: &mut self.spare_keys };
         let mut outcome = Ok(());
-        let mut accesses = self.accesses.drain(..);
-        for Access { hash, key, effect, view, prepared, .. } in accesses.by_ref() {
+        let mut accesses = Drained { items: self.accesses.drain(..), rest: &mut self.uninstalled };
+        for Access { hash, key, effect, view, prepared, .. } in accesses.items.by_ref() {
             if view.is_some() {
                 install.ledger.discarded.push(view);
             }
@@ -368,9 +386,6 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
                 }
             }
         }
-        if accesses.len() > 0 {
-            install.ledger.discarded.push(accesses.collect::<Vec<_>>());
-        }
         if let Some(changes) = changes.filter(|changes| !changes.list.is_empty()) {
             let (count, bytes) = (changes.list.len(), changes.bytes);
             *published = Some(Published { changes: Arc::new(changes), count, bytes });
@@ -388,5 +403,6 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         self.order = None;
         self.unordered.clear();
         self.spare_keys.clear();
+        self.uninstalled.clear();
     }
 }

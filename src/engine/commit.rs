@@ -4,9 +4,9 @@
 //! serializably read; check the keys; take the timestamp; check the scans; install; send the frame;
 //! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
-//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions and frees the
-//! latches, and dropping the reservation tells the journal of the wasted timestamp.
-//! Nothing here knows a table's types.
+//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions and frees
+//! the latches, and dropping the reservation tells the journal of the wasted timestamp. Nothing here
+//! knows a table's types.
 
 use super::part::{Part, Scanned};
 use super::session::{Descriptor, Session};
@@ -312,8 +312,14 @@ impl Drop for Attempt<'_, '_> {
 
 /// Ends the transaction, and says how far the journal must be durable before the caller is told.
 fn conclude(session: Session, decision: &Result<Timestamp>) -> Option<(Arc<Journal>, Timestamp)> {
-    let core = &session.core;
-    session.parts.iter().for_each(|part| tidy(core, part, decision.is_ok()));
+    session.parts.iter().for_each(|part| tidy(&session.core, part, decision.is_ok()));
+    let awaited = frontier_for(&session.core, decision);
+    // This drops the user's values, and the caller must hear of the decision whatever they do.
+    surviving_panics("a commit's end", || drop(session));
+    awaited
+}
+
+fn frontier_for(core: &Core, decision: &Result<Timestamp>) -> Option<(Arc<Journal>, Timestamp)> {
     let clock = match decision {
         Ok(ct) => ct.next(),
         Err(error) => {

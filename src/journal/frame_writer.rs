@@ -1,7 +1,7 @@
 //! Encodes one transaction's frame, on the committer's thread and within the size limits.
 
 use super::location::FrameLocation;
-use crate::codec::{self, Dialect, Encoded, Encoding, Failure, Subject};
+use crate::codec::{self, Copies, Dialect, Encoded, Encoding, Failure, Subject};
 use crate::format::frame::{self, Change, Update};
 use crate::format::{TableId, TableInfo};
 use crate::sync::Arc;
@@ -16,6 +16,8 @@ pub(crate) struct FrameWriter {
     frame: Vec<u8>,
     /// The payloads that were encoded before latching.
     early: Vec<u8>,
+    /// What checking keys, and then states, has decoded under the latches, to be dropped after them.
+    copies: [Copies; 2],
     /// How the last update went into the frame, and the length of its payload.
     last_update: Option<(Change, Encoding, usize)>,
     /// What the frame holds that its transaction did not write.
@@ -104,7 +106,7 @@ impl FrameWriter {
     ) -> Result<()> {
         let pushed = match payload {
             Payload::Absent => {
-                self.push(table.id, key, Change::Absent, |_, _| Ok(Encoding::Common))
+                self.push(table.id, key, Change::Absent, |_, _, _| Ok(Encoding::Common))
             }
             Payload::State(state) => self.push_state(table.id, key, state, Some(Limit::ValueBytes)),
             Payload::Assigned(state) => self.push_early(table.id, key, Change::State, state),
@@ -150,7 +152,9 @@ impl FrameWriter {
         state: &dyn Subject,
         limit: Option<Limit>,
     ) -> Result<(), Failure> {
-        self.push(table, key, Change::State, |out, _| codec::encode(out, state, limit))
+        self.push(table, key, Change::State, |out, _, copies| {
+            codec::encode_keeping(out, state, false, limit, copies)
+        })
     }
 
     fn push_early(
@@ -160,7 +164,7 @@ impl FrameWriter {
         change: Change,
         payload: &EarlyPayload,
     ) -> Result<(), Failure> {
-        self.push(table, key, change, |out, early| {
+        self.push(table, key, change, |out, early, _| {
             out.extend_from_slice(&early[payload.start as usize..][..payload.len()]);
             Ok(payload.encoding)
         })
@@ -172,10 +176,13 @@ impl FrameWriter {
         table: TableId,
         key: &WrittenKey<'_>,
         change: Change,
-        payload: impl FnOnce(&mut Vec<u8>, &[u8]) -> Result<Encoding, Failure>,
+        payload: impl FnOnce(&mut Vec<u8>, &[u8], &mut Copies) -> Result<Encoding, Failure>,
     ) -> Result<(), Failure> {
-        let key = |out: &mut _| codec::encode_key(out, key.key, key.is_new, Some(Limit::KeyBytes));
-        let payload = |out: &mut _| payload(out, &self.early);
+        let [keys, states] = &mut self.copies;
+        let key = |out: &mut _| {
+            codec::encode_keeping(out, key.key, key.is_new, Some(Limit::KeyBytes), keys)
+        };
+        let payload = |out: &mut _| payload(out, &self.early, states);
         let (encoding, length) =
             frame::push_update_with(&mut self.frame, table, change, key, payload)?;
         self.last_update = Some((change, encoding, length));
@@ -206,6 +213,9 @@ impl FrameWriter {
     #[inline]
     pub fn clear(&mut self) {
         self.early.clear();
+        if self.copies.iter().any(|copies| !copies.is_empty()) {
+            self.copies = Default::default();
+        }
         for buffer in [&mut self.frame, &mut self.early] {
             if buffer.capacity() > KEPT_BYTES {
                 *buffer = Vec::new();

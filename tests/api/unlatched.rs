@@ -113,6 +113,20 @@ fn a_value_is_dropped_with_nothing_held_so_its_drop_may_use_the_table() {
 }
 
 #[test]
+fn the_copy_that_checking_decodes_under_a_latch_is_dropped_after_it() {
+    on_both_kinds(&[Store::MapPeriodic], |db, kind| {
+        let table: Latest = kind.open(db, "latest");
+        let [checks, drops] = [|call, _| call == Call::Deserialize, |call, _| call == Call::Drop]
+            .map(|is_counted: fn(Call, Option<u64>) -> bool| {
+                let tx = pending(db, |tx| tx.put(&table, &KEY, Probe(VALUES)));
+                count_free_and_latched(db, &table, is_counted, || _ = tx.commit().unwrap())
+            });
+        assert!(checks[1] > 0, "the key was not checked under its latch");
+        assert!(drops[0] > 0 && drops[1] == 0, "{drops:?}");
+    });
+}
+
+#[test]
 fn an_assigned_value_is_encoded_before_its_key_is_latched() {
     on_both_kinds(&[Store::MapPeriodic, Store::JournalUncached], |db, kind| {
         let table: Latest = kind.open(db, "latest");

@@ -223,6 +223,19 @@ fn with_panicking_drops(work: impl FnOnce()) -> bool {
 }
 
 #[test]
+fn a_commit_that_happened_does_not_panic_for_a_key_that_it_drops_at_its_end() {
+    on_both_kinds(Store::QUICK_MAPS, |db, kind| {
+        let (sums, key) = (kind.open::<Probe, Sum>(db, "sums"), Probe(DOOMED));
+        commit(db, |tx| tx.incr(&sums, &key, 1));
+        let again = pending(db, |tx| tx.incr(&sums, &key, 1));
+        let mut outcome = None;
+        assert!(with_panicking_drops(|| outcome = Some(again.commit())));
+        outcome.unwrap().unwrap();
+        assert_eq!(read(db, &sums, &key), Some(2));
+    });
+}
+
+#[test]
 fn a_commit_that_happened_does_not_panic_for_what_it_collects_afterwards() {
     on_both_kinds(Store::QUICK_MAPS, |db, kind| {
         let sums = kind.open::<Probe, Sum>(db, "sums");

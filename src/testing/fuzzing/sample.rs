@@ -49,7 +49,9 @@ impl Sample {
     }
 }
 
-pub(super) fn encoded(value: &(impl Serialize + DeserializeOwned + 'static)) -> Vec<u8> {
+pub(super) fn encoded(
+    value: &(impl Serialize + DeserializeOwned + Send + Sync + 'static),
+) -> Vec<u8> {
     let mut bytes = Vec::new();
     codec::encode_unchecked(&mut bytes, &codec::payload(value), Dialect::Exact)
         .expect("plain data encodes");
