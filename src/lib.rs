@@ -94,4 +94,19 @@ pub mod internals {
     pub use crate::clock::{Pin, Registry, Role, Sequencer};
     pub use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
     pub use crate::sync::schedule;
+
+    /// Runs `future` on this thread, which loom sees as blocked while nothing has woken it.
+    pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+        crate::sync::block_on(future)
+    }
+
+    /// How many reader-writer locks this model's threads have made. Each leaf of a tree has one.
+    pub fn locks_made() -> usize {
+        crate::sync::locks::RW_LOCKS_MADE.get()
+    }
+
+    /// How often they have taken one to read.
+    pub fn locks_read() -> usize {
+        crate::sync::locks::RW_LOCKS_READ.get()
+    }
 }

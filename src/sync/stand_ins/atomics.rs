@@ -71,7 +71,7 @@ macro_rules! read_modify_write {
     };
 }
 
-read_modify_write!(fetch_add, fetch_sub, fetch_or, fetch_max);
+read_modify_write!(swap, fetch_add, fetch_sub, fetch_and, fetch_or, fetch_max);
 
 #[derive(Default)]
 pub(crate) struct AtomicBool(AtomicU64);

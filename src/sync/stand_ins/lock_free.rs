@@ -1,12 +1,12 @@
-//! arc-swap, and crossbeam's queue and skip list. A change is a Release and a look is an Acquire,
+//! arc-swap, crossbeam's queue and `OnceLock`. A change is a Release and a look is an Acquire,
 //! which may miss any change that does not happen before it.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::ops::{Bound, ControlFlow, RangeBounds};
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-use super::{AtomicU64, unseen};
+use super::schedule::is_exploring;
+use super::{AtomicBool, AtomicU64, unseen};
 
 #[derive(Debug)]
 pub(crate) struct ArcSwap<T> {
@@ -31,14 +31,8 @@ impl<T> ArcSwap<T> {
     }
 
     pub fn store(&self, value: Arc<T>) {
-        self.replace_with(|_| value);
-    }
-
-    fn replace_with(&self, next: impl FnOnce(&T) -> Arc<T>) {
-        let replaced = self.newest.fetch_add(1, Ordering::Release) as usize;
-        let mut values = unseen(&self.values);
-        let next = next(&values[replaced]);
-        values.push(next);
+        self.newest.fetch_add(1, Ordering::Release);
+        unseen(&self.values).push(value);
     }
 }
 
@@ -85,43 +79,29 @@ impl<T> SegQueue<T> {
     }
 }
 
-pub(crate) struct OrderedSet<K>(ArcSwap<BTreeSet<K>>);
+pub(crate) struct OnceLock<T> {
+    value: std::sync::OnceLock<T>,
+    is_set: AtomicBool,
+    /// Set before the race, which every racer is ordered after. Loom need not see such a look.
+    is_settled: std::sync::atomic::AtomicBool,
+}
 
-impl<K: Ord + Clone> OrderedSet<K> {
+impl<T> OnceLock<T> {
     pub fn new() -> Self {
-        Self(ArcSwap::default())
+        let (value, is_settled) = Default::default();
+        Self { value, is_set: AtomicBool::new(false), is_settled }
     }
 
-    pub fn insert(&self, key: K) {
-        self.0.replace_with(|keys| Arc::new(keys | &BTreeSet::from([key])));
+    pub fn get(&self) -> Option<&T> {
+        let is_set = self.is_settled.load(Ordering::Relaxed) || self.is_set.load(Ordering::Acquire);
+        self.value.get().filter(|_| is_set)
     }
 
-    pub fn remove(&self, key: &K) {
-        self.0.replace_with(|keys| Arc::new(keys - &BTreeSet::from([key.clone()])));
-    }
-
-    pub fn clear(&self) {
-        self.0.store(Arc::default());
-    }
-
-    /// Looks again for each key, since a walk of a skip list is not a snapshot.
-    pub fn walk(
-        &self,
-        range: (Bound<&K>, Bound<&K>),
-        backwards: bool,
-        mut visit: impl FnMut(&K) -> ControlFlow<()>,
-    ) {
-        let mut rest = (range.0.cloned(), range.1.cloned());
-        loop {
-            let keys = self.0.load_full();
-            let mut ahead = keys.iter().filter(|key| rest.contains(*key));
-            let Some(key) = (if backwards { ahead.next_back() } else { ahead.next() }) else {
-                return;
-            };
-            if visit(key).is_break() {
-                return;
-            }
-            *(if backwards { &mut rest.1 } else { &mut rest.0 }) = Bound::Excluded(key.clone());
-        }
+    /// For callers that exclude each other.
+    pub fn get_or_init(&self, init: impl FnOnce() -> T) -> &T {
+        let value = self.value.get_or_init(init);
+        self.is_set.store(true, Ordering::Release);
+        self.is_settled.store(!is_exploring(), Ordering::Relaxed);
+        value
     }
 }

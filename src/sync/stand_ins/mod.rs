@@ -5,15 +5,18 @@
 //! see, and publish them through one atomic, from which loom may serve a stale value.
 
 mod atomics;
+mod attempts;
+mod hash;
 mod lock_free;
-mod locks;
+pub(crate) mod locks;
 pub mod schedule;
 mod shards;
 pub(crate) mod thread;
 
 pub(crate) use atomics::{AtomicBool, AtomicU64};
-pub(crate) use lock_free::{ArcSwap, OrderedSet, SegQueue};
-pub(crate) use locks::{Condvar, Mutex, RwLock};
+pub(crate) use hash::{KeyHash, KeyHasher, MAX_SHARDS, shard_count};
+pub(crate) use lock_free::{ArcSwap, OnceLock, SegQueue};
+pub(crate) use locks::{Condvar, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use loom::sync::atomic::fence;
 pub(crate) use loom::thread_local;
 pub(crate) use shards::{ShardedMap, WriteShard};
@@ -31,15 +34,13 @@ impl Workers {
     }
 }
 
-/// Only a matter of speed.
-pub(crate) fn pause_if_contended() {}
+/// One attempt, since a later one could find nothing that a delayed first one could not.
+pub(crate) fn spin_for<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+    attempt()
+}
 
 pub(crate) fn core_count() -> usize {
     1
-}
-
-pub(super) fn shard_count() -> usize {
-    2
 }
 
 pub(super) fn stripe_count() -> usize {

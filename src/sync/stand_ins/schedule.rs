@@ -2,6 +2,8 @@
 
 use std::cell::Cell;
 
+pub use super::attempts::{begin_execution, until_all_attempts_are_known};
+
 std::thread_local! {
     /// Loom's own flag, which it does not show. All the threads of a model share this one.
     static EXPLORING: Cell<bool> = const { Cell::new(false) };
@@ -15,6 +17,10 @@ pub fn explored<T>(work: impl FnOnce() -> T) -> T {
 /// Runs `work`, which must not block, as a part of the thread's previous step.
 pub fn without_switching<T>(work: impl FnOnce() -> T) -> T {
     with_exploring(false, work)
+}
+
+pub(super) fn is_exploring() -> bool {
+    EXPLORING.get()
 }
 
 fn with_exploring<T>(exploring: bool, work: impl FnOnce() -> T) -> T {

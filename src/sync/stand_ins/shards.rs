@@ -1,108 +1,38 @@
-//! dashmap: two shards, each a list behind a lock. Even integers are in one and odd ones in the other.
-//!
-//! Loom's own `try_read` and `try_write` will not do. It blocks a thread that is about to try a lock
-//! when another takes it, and it never looks for the order in which the attempt fails. So an attempt
-//! here consults a count of the holders, and races with both taking and releasing through a [`Contact`].
+//! dashmap: each shard is a list behind a lock.
 
-use std::hash::{Hash, Hasher};
-use std::sync::Mutex;
+use std::mem;
 
-use loom::sync::{RwLockReadGuard, RwLockWriteGuard};
+use super::locks::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use super::{KeyHash, KeyHasher};
+use crate::sync::ShardId;
 
-use super::schedule::{Contact, without_switching};
-use super::{RwLock, shard_count, unseen};
-use crate::sync::{KeyHash, ShardId};
+/// Each is boxed, because the index knows an entry by its address while others are removed.
+type Entries<K, V> = Vec<Box<(KeyHash, K, V)>>;
 
-type Entries<K, V> = Vec<(KeyHash, K, V)>;
-
-pub(crate) struct ShardedMap<K, V>(Vec<Shard<K, V>>);
-
-struct Shard<K, V> {
-    entries: RwLock<Entries<K, V>>,
-    holders: Holders,
-}
-
-#[derive(Default)]
-struct Holders {
-    modes: Mutex<Vec<Mode>>,
-    contact: Contact,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Mode {
-    Read,
-    Write,
-}
-
-impl Holders {
-    fn enter(&self, mode: Mode) -> Holder<'_> {
-        self.contact.touch();
-        unseen(&self.modes).push(mode);
-        Holder(self)
-    }
-
-    fn would_admit(&self, mode: Mode) -> bool {
-        self.contact.step();
-        unseen(&self.modes).iter().all(|&held| (held, mode) == (Mode::Read, Mode::Read))
-    }
-}
-
-/// It is declared before the lock's guard, so that the lock is still held during its step.
-struct Holder<'a>(&'a Holders);
-
-impl Drop for Holder<'_> {
-    fn drop(&mut self) {
-        self.0.contact.step();
-        unseen(&self.0.modes).pop();
-    }
-}
-
-struct ByteSum(u64);
-
-impl Hasher for ByteSum {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 += bytes.iter().copied().map(u64::from).sum::<u64>();
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
+pub(crate) struct ShardedMap<K, V> {
+    shards: Vec<RwLock<Entries<K, V>>>,
+    hasher: KeyHasher,
 }
 
 impl<K, V> ShardedMap<K, V> {
-    pub fn new(_seed: u64) -> Self {
-        let shard = |_| Shard { entries: RwLock::new(Vec::new()), holders: Holders::default() };
-        Self(ShardId::all().map(shard).collect())
+    pub fn new(hasher: KeyHasher) -> Self {
+        Self { shards: ShardId::all().map(|_| RwLock::new(Vec::new())).collect(), hasher }
     }
 
-    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> KeyHash {
-        let mut hasher = ByteSum(0);
-        key.hash(&mut hasher);
-        KeyHash(hasher.finish())
-    }
-
-    pub fn shard_of(&self, hash: KeyHash) -> ShardId {
-        ShardId(hash.0 as usize % shard_count())
+    pub fn hasher(&self) -> &KeyHasher {
+        &self.hasher
     }
 
     pub fn read(&self, shard: ShardId) -> ReadShard<'_, K, V> {
-        let Shard { entries, holders } = &self.0[shard.0];
-        ReadShard { entries: entries.read(), _holder: holders.enter(Mode::Read) }
-    }
-
-    pub fn try_read(&self, shard: ShardId) -> Option<ReadShard<'_, K, V>> {
-        let is_free = self.0[shard.0].holders.would_admit(Mode::Read);
-        is_free.then(|| without_switching(|| self.read(shard)))
+        ReadShard(self.shards[shard.index()].read())
     }
 
     pub fn write(&self, shard: ShardId) -> WriteShard<'_, K, V> {
-        let Shard { entries, holders } = &self.0[shard.0];
-        WriteShard { entries: entries.write(), _holder: holders.enter(Mode::Write) }
+        WriteShard(self.shards[shard.index()].write())
     }
 
     pub fn try_write(&self, shard: ShardId) -> Option<WriteShard<'_, K, V>> {
-        let is_free = self.0[shard.0].holders.would_admit(Mode::Write);
-        is_free.then(|| without_switching(|| self.write(shard)))
+        self.shards[shard.index()].try_write().map(WriteShard)
     }
 }
 
@@ -111,63 +41,50 @@ fn place_of<K, V>(
     hash: KeyHash,
     mut is: impl FnMut(&K, &V) -> bool,
 ) -> Option<usize> {
-    entries.iter().position(|(stored, key, value)| *stored == hash && is(key, value))
+    entries.iter().position(|entry| entry.0 == hash && is(&entry.1, &entry.2))
 }
 
-pub(crate) struct ReadShard<'a, K, V> {
-    _holder: Holder<'a>,
-    entries: RwLockReadGuard<'a, Entries<K, V>>,
-}
+pub(crate) struct ReadShard<'a, K, V>(RwLockReadGuard<'a, Entries<K, V>>);
 
 impl<K, V> ReadShard<'_, K, V> {
-    pub fn find(&self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<&V> {
-        place_of(&self.entries, hash, is).map(|place| &self.entries[place].2)
+    pub fn find(&self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<(&K, &V)> {
+        let (_, key, value) = &*self.0[place_of(&self.0, hash, is)?];
+        Some((key, value))
     }
 }
 
-pub(crate) struct WriteShard<'a, K, V> {
-    _holder: Holder<'a>,
-    entries: RwLockWriteGuard<'a, Entries<K, V>>,
-}
+pub(crate) struct WriteShard<'a, K, V>(RwLockWriteGuard<'a, Entries<K, V>>);
 
 impl<K, V> WriteShard<'_, K, V> {
-    pub fn find(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<&mut V> {
-        self.find_entry(hash, is).map(|(_, value)| value)
-    }
-
-    pub fn find_entry(
-        &mut self,
-        hash: KeyHash,
-        is: impl FnMut(&K, &V) -> bool,
-    ) -> Option<(&K, &mut V)> {
-        let place = place_of(&self.entries, hash, is)?;
-        let (_, key, value) = &mut self.entries[place];
+    pub fn find(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<(&K, &mut V)> {
+        let place = place_of(&self.0, hash, is)?;
+        let (_, key, value) = &mut *self.0[place];
         Some((key, value))
     }
 
     pub fn insert(&mut self, hash: KeyHash, key: K, value: V) {
-        self.entries.push((hash, key, value));
+        self.0.push(Box::new((hash, key, value)));
     }
 
-    pub fn remove(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<K> {
-        place_of(&self.entries, hash, is).map(|place| self.entries.remove(place).1)
+    pub fn remove(&mut self, hash: KeyHash, is: impl FnMut(&K, &V) -> bool) -> Option<(K, V)> {
+        let place = place_of(&self.0, hash, is)?;
+        let (_, key, value) = *self.0.remove(place);
+        Some((key, value))
     }
 
     pub fn reserve(&mut self, additional: usize) {
-        self.entries.reserve(additional);
+        self.0.reserve(additional);
     }
 
     pub fn shrink_to_fit(&mut self) {}
 
-    pub fn shrink_if_sparse(&mut self) {
-        self.entries.shrink_to_fit();
+    pub fn shrink_if_sparse(&mut self) {}
+
+    pub fn take(&mut self) -> impl Sized + use<K, V> {
+        mem::take(&mut *self.0)
     }
 
-    pub fn clear(&mut self) {
-        self.entries.clear();
-    }
-
-    pub fn for_each(&mut self, mut visit: impl FnMut(&K, &V)) {
-        self.entries.iter().for_each(|(_, key, value)| visit(key, value));
+    pub fn for_each(&mut self, visit: &mut dyn FnMut(&K, &V)) {
+        self.0.iter().for_each(|entry| visit(&entry.1, &entry.2));
     }
 }
