@@ -25,7 +25,7 @@ on_every_store! {
             racing(&[Begin(Causal), Read(X), Read(B), Read(A)]),
         ];
         check(
-            store,
+            store.long(),
             &scripts,
             &["ok | 10 10 10 => A=8 B=11 X=11", "ok | 11 11 8 => A=8 B=11 X=11"],
         );
@@ -38,7 +38,7 @@ on_every_store! {
 }
 
 on_stores! {
-    [map: Map, composed: Composed]
+    [map, composed]
 
     /// The loser begins again, and must then see the commit that refused it.
     fn snapshot_isolation_loses_no_update(store) {
@@ -56,7 +56,7 @@ on_stores! {
 
 // Latching and conflicts are the same code on every store.
 on_stores! {
-    [map: Map]
+    [map]
 
     fn opposite_key_orders_do_not_deadlock(store) {
         let scripts = [

@@ -10,7 +10,7 @@ use crate::harness::explore::{Preemptions, explore, race};
 use crate::harness::script::prelude::*;
 
 on_stores! {
-    [composed: Composed, periodic: Periodic]
+    [composed, periodic]
 
     /// The checker sees what a crash after each sync would have left.
     fn loses_no_commit_and_applies_none_twice(store) {

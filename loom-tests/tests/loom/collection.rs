@@ -27,7 +27,7 @@ fn against_overwrite_and_collection<T: Ord + Send + 'static>(
 }
 
 on_stores! {
-    [map: Map]
+    [map]
 
     fn keeps_what_a_snapshot_that_is_registering_reads(store) {
         let seen = against_overwrite_and_collection(store, |world| {
@@ -49,7 +49,8 @@ on_stores! {
         let again = [Commit, Begin(Causal), Incr(A, 1), Commit];
         let writer = ready(&[Begin(Causal), Incr(A, 1), Commit, Begin(Causal), Incr(A, 1)]);
         let scripts = [writer.racing(&again), racing(&[Begin(Causal), Read(A)])];
-        check(store, &scripts, &["ok ok | 11 => A=13", "ok ok | 12 => A=13", "ok ok | 13 => A=13"]);
+        let expected = ["ok ok | 11 => A=13", "ok ok | 12 => A=13", "ok ok | 13 => A=13"];
+        check(store.long(), &scripts, &expected);
     }
 
     fn keeps_a_deletion_that_a_running_writer_conflicts_with(store) {
@@ -60,12 +61,7 @@ on_stores! {
         check(store, &scripts, &["conflict | - => C=none"]);
     }
 
-    fn removing_a_slot_leaves_a_new_insert_in_the_order(store) {
-        let writer = racing(&[Begin(Causal), Put(A, 1), Commit, Begin(Causal), Scan(A, B)]);
-        check(store, &[deleted().racing(&[Collect]), writer], &["- | ok 1 10 => A=1"]);
-    }
-
-    /// A collector that finds a shard latched, or a version in use, must come back to it.
+    /// A collector that finds a shard locked, or a version in use, must come back to it.
     fn leaves_one_version_of_each_key_in_the_end(store) {
         let left = explore(store.preemptions(1), move || {
             let world = World::new(store);
@@ -89,7 +85,29 @@ on_stores! {
 }
 
 on_stores! {
-    [map: Map, composed: Composed]
+    [ordered]
+
+    fn removing_a_slot_leaves_a_new_insert_in_the_order(store) {
+        let writer = racing(&[Begin(Causal), Put(A, 1), Commit, Begin(Causal), Scan(A, B)]);
+        check(store, &[deleted().racing(&[Collect]), writer], &["- | ok 1 10 => A=1"]);
+    }
+}
+
+on_stores! {
+    [map, ordered]
+
+    /// The refused commit's snapshot is too old to keep `A=11`, which it replaces for a moment.
+    fn keeps_the_version_under_one_that_is_taken_back(store) {
+        let scripts = [
+            Script::committing(&[Incr(A, 5), Incr(X, -11)]),
+            ready(&[Begin(Causal), Incr(A, 1), Commit]).racing(&[Collect]),
+        ];
+        check(store, &scripts, &["insufficient | - => A=11 X=10"]);
+    }
+}
+
+on_stores! {
+    [map, ordered, composed]
 
     /// With a journal, recovery must agree, though it collects nothing.
     fn removing_a_slot_loses_no_increment_and_revives_no_value(store) {
@@ -99,7 +117,7 @@ on_stores! {
 }
 
 on_stores! {
-    [composed: Composed]
+    [composed]
 
     fn keeps_the_durable_version_under_one_that_is_only_installed(store) {
         let scripts =

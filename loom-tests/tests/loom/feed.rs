@@ -1,13 +1,11 @@
 //! The change feed against commits and closing.
 
 use anabranch_loom::types::Balance;
-use anabranch_loom::{Error, Feed, Transaction};
+use anabranch_loom::{Error, Feed};
 
 use crate::harness::explore::{Preemptions, Racer, explore, race, race_all};
 use crate::harness::history::Key::{A, B, X};
 use crate::harness::world::World;
-
-const THREE_RACERS: Preemptions = Preemptions::AtMost(2);
 
 fn watch(world: &World) -> Feed<u8, Balance> {
     world.db.watch(&world.main).unwrap().1
@@ -19,7 +17,7 @@ fn timestamps(feed: Feed<u8, Balance>) -> Vec<u64> {
 }
 
 on_stores! {
-    [map: Map, composed: Composed]
+    [map, composed]
 
     fn a_commit_is_in_the_snapshot_or_in_the_feed_and_not_in_both(store) {
         let seen = explore(store.preemptions(1), move || {
@@ -35,7 +33,7 @@ on_stores! {
     }
 
     fn a_waiting_watcher_gets_a_commit_once_snapshots_show_it(store) {
-        let seen = explore(store.preemptions(1), move || {
+        let seen = explore(store.long().preemptions(1), move || {
             let world = World::new(store);
             let (tx, mut feed) = (world.incrementing(A, 1), watch(&world));
             let watcher = move |world: &World| {
@@ -50,25 +48,25 @@ on_stores! {
 }
 
 on_stores! {
-    [map: Map]
+    [map]
 
+    /// The watcher's own commit may reach the log before the other, which has the lower stamp.
     fn commits_on_different_shards_arrive_in_order(store) {
-        let seen = explore(THREE_RACERS, move || {
+        let seen = explore(store.long().preemptions(2), move || {
             let world = World::new(store);
             let mut feed = watch(&world);
-            let commit = |tx: Transaction| -> Racer<World, Vec<u64>> {
-                Box::new(|_| tx.commit().map(|_| Vec::new()).unwrap())
+            let [other, own] = [A, B].map(|key| world.incrementing(key, 1));
+            let watcher = move |_: &World| {
+                own.commit().unwrap();
+                [(); 2].map(|()| feed.recv().unwrap().timestamp.get())
             };
-            let [first, second] = [A, B].map(|key| commit(world.incrementing(key, 1)));
-            let watcher: Racer<World, _> =
-                Box::new(move |_| (0..2).map(|_| feed.recv().unwrap().timestamp.get()).collect());
-            race_all(&world, [first, second, watcher]).concat()
+            race(&world, |_| other.commit().unwrap(), watcher).1
         });
-        assert_eq!(seen, [vec![1, 2]].into());
+        assert_eq!(seen, [[1, 2]].into());
     }
 
     fn closing_ends_it_after_the_last_commit_that_got_in(store) {
-        let seen = explore(THREE_RACERS, move || {
+        let seen = explore(Preemptions::AtMost(2), move || {
             let world = World::new(store);
             let (tx, feed) = (world.incrementing(A, 1), watch(&world));
             let racers: [Racer<World, Vec<u64>>; 3] = [
@@ -87,9 +85,9 @@ on_stores! {
 }
 
 on_stores! {
-    [composed: Composed]
+    [composed]
 
-    /// The commit that fails is on another table, so nothing reaches the inbox.
+    /// The commit that fails is on another table, so nothing reaches the log.
     fn a_failed_sync_wakes_a_waiting_watcher(store) {
         let seen = explore(store.preemptions(1), move || {
             let world = World::new(store);
@@ -103,7 +101,7 @@ on_stores! {
 }
 
 on_stores! {
-    [periodic: Periodic]
+    [periodic]
 
     /// A commit that had room before the failure can still take effect after it.
     fn nothing_is_delivered_after_a_failure_has_been(store) {

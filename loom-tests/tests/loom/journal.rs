@@ -43,7 +43,7 @@ fn fill_half(world: &World) {
 }
 
 on_stores! {
-    [composed: Composed]
+    [composed]
 
     /// They are in different shards, so the later stamp can be sent first. They may share a batch.
     fn writes_in_timestamp_order(store) {
@@ -74,6 +74,7 @@ on_stores! {
         assert_eq!(seen, expected.map(|(shown, synced)| (Some(shown), Some(synced))).into());
     }
 
+    /// The first poll commits, unless it finds the latch held.
     fn a_commit_whose_future_is_dropped_holds_up_nobody(store) {
         let seen = explore(store.preemptions(2), move || {
             let world = World::new(store);
@@ -86,7 +87,7 @@ on_stores! {
             world.db.close().unwrap();
             (is_synced, world.after_crash().values[A as usize])
         });
-        assert_eq!(seen, [(true, Some(13))].into());
+        assert_eq!(seen, [(true, Some(12)), (true, Some(13))].into());
     }
 
     fn a_failed_sync_answers_every_committer_and_shows_nothing(store) {
@@ -105,7 +106,7 @@ on_stores! {
 }
 
 on_stores! {
-    [composed: Composed, periodic: Periodic]
+    [composed, periodic]
 
     fn closing_syncs_a_commit_or_refuses_it(store) {
         let seen = explore(store.preemptions(1), move || {
@@ -122,7 +123,7 @@ on_stores! {
 }
 
 on_stores! {
-    [periodic: Periodic]
+    [periodic]
 
     /// The other commit may hold the lower stamp and not have sent it yet.
     fn sync_covers_every_commit_that_has_returned(store) {

@@ -6,13 +6,20 @@
 mod harness;
 
 mod anomalies;
+mod change_log;
 mod checker;
 mod checkpoint;
 mod collection;
 mod feed;
+mod fetching;
 mod journal;
+mod latches;
+mod ordering;
 mod ranges;
 mod registry;
 mod rules;
 mod sequencer;
 mod stand_ins;
+mod tasks;
+mod tree;
+mod turns;

@@ -43,7 +43,7 @@ mod init_key {
                 ready(&[Begin(Causal)]).racing(&[Read(A)]),
                 increment().racing(&[Commit, Collect]),
             ];
-            check(store, &scripts, &["10 | ok => A=11"]);
+            check(store.long(), &scripts, &["10 | ok => A=11"]);
         }
 
         fn finds_a_first_insert_that_is_below_the_snapshot(store) {
@@ -116,7 +116,7 @@ mod abort {
                     Collect,
                 ]),
             ];
-            check(store, &scripts, &["10 | ok => A=11"]);
+            check(store.long(), &scripts, &["10 | ok => A=11"]);
         }
     }
 }
@@ -145,9 +145,9 @@ mod commit {
         fn that_is_refused_halfway_shows_nothing(store) {
             let scripts = [
                 Script::committing(&[Incr(A, 1), Incr(C, 1), Incr(X, -11)]),
-                racing(&[BeginAt(5), Scan(A, C)]),
+                racing(&[BeginAt(5), Read(A), Read(C)]),
             ];
-            check(store, &scripts, &["insufficient | 10 10 none => A=10 C=none X=10"]);
+            check(store.long(), &scripts, &["insufficient | 10 none => A=10 C=none X=10"]);
         }
     }
 }

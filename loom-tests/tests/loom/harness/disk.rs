@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use anabranch_loom::internals::schedule::Contact;
 use anabranch_loom::internals::{Access, Dir, Disk, File, Lock, Mode};
 
+use super::stall::{self, Point};
+
 /// The files that survive a power failure: those whose names were synced, as they were last synced.
 pub type Image = BTreeMap<String, Arc<[u8]>>;
 
@@ -33,6 +35,7 @@ struct State {
     /// The image after each sync since they were last taken.
     images: Vec<Image>,
     fails_next_sync: bool,
+    reads: usize,
 }
 
 #[derive(Default)]
@@ -81,6 +84,11 @@ impl MemoryDisk {
     /// Later ones succeed again.
     pub fn fail_next_sync(&self) {
         self.state().fails_next_sync = true;
+    }
+
+    /// How often a file has been read.
+    pub fn reads(&self) -> usize {
+        self.state().reads
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -163,6 +171,8 @@ impl File for MemoryFile {
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        stall::here(Point::DiskRead);
+        self.disk.state().reads += 1;
         let written = &self.disk.state().contents[self.inode.0].written;
         let part = written.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(part.ok_or(ErrorKind::UnexpectedEof)?);

@@ -6,7 +6,9 @@ use std::io::{self, Write};
 use std::sync::{Arc, Mutex, Once};
 use std::{mem, panic};
 
-use anabranch_loom::internals::schedule::{explored, roomy_thread};
+use anabranch_loom::internals::schedule::{
+    begin_execution, explored, roomy_thread, until_all_attempts_are_known,
+};
 use loom::thread;
 
 /// How often in one execution a thread that could go on may be switched out.
@@ -15,6 +17,8 @@ pub enum Preemptions {
     AtMost(usize),
     Unbounded,
 }
+
+pub const THREE_RACERS: Preemptions = Preemptions::AtMost(1);
 
 /// Steps in one execution. Loom fails a test that needs more, so this is what bounds a livelock.
 const MAX_STEPS: usize = 20_000;
@@ -45,15 +49,21 @@ pub fn explore<T: Ord + Send + 'static>(
     // After its last preemption loom always picks the oldest thread that can run. With only one, that
     // would leave too much to the order of the racers.
     let orders: &[_] = if model.preemption_bound == Some(1) { &[false, true] } else { &[false] };
-    for &is_reversed in orders {
-        SPAWNS_IN_REVERSE.set(is_reversed);
-        let (found, execution) = (Arc::clone(&results), Arc::clone(&execution));
-        model.check(move || {
-            // Not on loom's first thread, whose stack cannot be made larger.
-            let result = spawn(&execution, |execution| execution()).join().unwrap();
-            found.lock().unwrap().insert(result);
-        });
-    }
+    let deepest = model.preemption_bound;
+    let shallower = [0, 1].map(Some).into_iter().filter(|depth| *depth < deepest);
+    until_all_attempts_are_known(&Vec::from_iter(shallower.chain([deepest])), |depth| {
+        model.preemption_bound = depth;
+        for &is_reversed in orders {
+            SPAWNS_IN_REVERSE.set(is_reversed);
+            let (found, execution) = (Arc::clone(&results), Arc::clone(&execution));
+            model.check(move || {
+                begin_execution();
+                // Not on loom's first thread, whose stack cannot be made larger.
+                let result = spawn(&execution, |execution| execution()).join().unwrap();
+                found.lock().unwrap().insert(result);
+            });
+        }
+    });
     mem::take(&mut results.lock().unwrap())
 }
 

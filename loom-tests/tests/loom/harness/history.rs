@@ -5,7 +5,7 @@ use std::fmt;
 
 use anabranch_loom::model::Refusal;
 
-/// Every key is a balance. `A` to `D` are an ordered table, with `A` and `C` in one shard and `B` and
+/// Every key is a balance. `A` to `D` are in one table, with `A` and `C` in one shard and `B` and
 /// `D` in the other. `X` is in a second table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
@@ -22,8 +22,9 @@ pub const SEED: [(Key, i64); 3] = [(Key::A, 10), (Key::B, 10), (Key::X, 10)];
 impl Key {
     pub const ALL: [Self; 5] = [Self::A, Self::B, Self::C, Self::D, Self::X];
 
+    /// They leave room for the keys that shape a tree.
     pub fn id(self) -> u8 {
-        self as u8
+        [20, 31, 40, 51, 60][self as usize]
     }
 
     pub fn name(self) -> &'static str {
@@ -44,9 +45,9 @@ pub enum Call {
     Begin(Level),
     BeginAt(u64),
     Read(Key),
-    /// Reads a range of the ordered table, both ends included.
+    /// Reads a range of the first table, which must be ordered, both ends included.
     Scan(Key, Key),
-    /// Reads the whole of the ordered table, without using its order.
+    /// Reads the whole of the first table, in any order.
     Iterate,
     Incr(Key, i64),
     Put(Key, i64),
@@ -113,12 +114,6 @@ pub struct History {
     pub end: Contents,
     /// What recovery would have found, had the power failed at one moment or another.
     pub crashes: BTreeSet<Contents>,
-}
-
-impl History {
-    pub fn has_commit_at(&self, ct: u64) -> bool {
-        self.threads.iter().flatten().any(|event| event.reply == Reply::Committed(ct))
-    }
 }
 
 impl fmt::Display for History {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use anabranch_loom::internals::locks_made;
 use anabranch_loom::internals::schedule::without_switching;
 use anabranch_loom::model::Refusal;
 use anabranch_loom::{Error, Isolation, Result, Timestamp, Transaction};
@@ -11,8 +12,9 @@ use loom::sync::atomic::AtomicU64;
 
 use super::explore::{Racer, explore, race_all};
 use super::history::{Call, Event, History, Key, Level, Reply};
+use super::leaves;
 use super::linearise::is_linearisable;
-use super::world::{Store, World};
+use super::world::{Kind, Layout, Store, World};
 
 /// All that a test of scripts needs.
 pub mod prelude {
@@ -61,7 +63,12 @@ impl Script {
 pub fn check(store: Store, scripts: &[Script], expected: &[&str]) -> BTreeSet<History> {
     let writers = scripts.iter().filter(|script| script.writes()).count();
     let owned = scripts.to_vec();
-    let histories = explore(store.preemptions(writers), move || execute(store, &owned));
+    let executions = explore(store.preemptions(writers), move || execute(store, &owned));
+    if matches!(store.layout, Layout::Splitting | Layout::Merging) {
+        let is_reached = executions.iter().any(|(_, has_reshaped)| *has_reshaped);
+        assert!(is_reached, "no leaf was {:?} during the race", store.layout);
+    }
+    let histories: BTreeSet<_> = executions.into_iter().map(|(history, _)| history).collect();
     for history in &histories {
         assert!(is_linearisable(history), "not linearisable:\n{history}");
     }
@@ -70,27 +77,43 @@ pub fn check(store: Store, scripts: &[Script], expected: &[&str]) -> BTreeSet<Hi
     histories
 }
 
-fn execute(store: Store, scripts: &[Script]) -> History {
+/// Also says whether a leaf split or merged during the race, as the layout intends.
+fn execute(store: Store, scripts: &[Script]) -> (History, bool) {
     let (world, ticks) = (World::new(store), Arc::new(AtomicU64::new(0)));
-    let prepare = |script: &Script| -> Racer<World, Client> {
-        let client = Client { ticks: Arc::clone(&ticks), tx: None, events: Vec::new() };
+    let prepare = |(thread, script): (u8, &Script)| -> Racer<World, Option<Client>> {
+        let client = Client { thread, ticks: Arc::clone(&ticks), tx: None, events: Vec::new() };
         let (client, raced) = (client.run(&world, &script.before), script.raced.clone());
-        Box::new(move |world| client.run(world, &raced))
+        Box::new(move |world| Some(client.run(world, &raced)))
     };
-    let racers: Vec<_> = scripts.iter().map(prepare).collect();
-    let threads = race_all(&world, racers).into_iter().map(|client| client.events).collect();
+    let mut racers: Vec<_> = (0..).zip(scripts).map(prepare).collect();
+    let leaves = || {
+        (store.layout == Layout::Merging)
+            .then(|| leaves::count(&world.db.snapshot(), world.ordered()))
+    };
+    let (leaves_before, locks_before) = (leaves(), locks_made());
+    if store.layout == Layout::Merging {
+        racers.push(Box::new(|world| {
+            world.db.collect_garbage();
+            None
+        }));
+    }
+    let threads = race_all(&world, racers).into_iter().flatten().map(|it| it.events).collect();
+    // The only such lock that a script can make is that of a new leaf.
+    let has_split = store.layout == Layout::Splitting && locks_made() > locks_before;
+    let has_reshaped = has_split || leaves() < leaves_before;
 
     let end = world.contents();
     world.db.close().unwrap();
     let crashes = world.after_each_crash();
     assert!(crashes.is_sorted_by_key(|found| found.clock), "a sync lost commits: {crashes:?}");
-    if store != Store::Map {
+    if store.kind != Kind::Map {
         assert_eq!(world.after_crash().values, end.values, "closing lost commits");
     }
-    History { threads, end, crashes: crashes.into_iter().collect() }
+    (History { threads, end, crashes: crashes.into_iter().collect() }, has_reshaped)
 }
 
 struct Client {
+    thread: u8,
     /// Real time. A return releases and a call acquires, which orders just what "has returned" means.
     ticks: Arc<AtomicU64>,
     tx: Option<Transaction>,
@@ -113,6 +136,13 @@ impl Client {
 
     fn make(&mut self, world: &World, call: Call) -> Result<Reply> {
         let committed = |ct: Timestamp| Reply::Committed(ct.get());
+        if world.store.layout == Layout::Splitting
+            && let Some(key) = call.key_written().filter(|key| *key != Key::X)
+        {
+            // In the shard of `key` and in no other thread's way, so that it adds no conflict.
+            let filler = 2 * self.thread + key.id() % 2;
+            self.tx().put(&world.main, &filler, 0)?;
+        }
         match call {
             Call::Begin(level) => return Ok(self.adopt(world.db.begin_with(isolation(level)))),
             Call::BeginAt(st) => return Ok(self.adopt(world.db.begin_at(st)?)),
@@ -120,7 +150,7 @@ impl Client {
                 return Ok(Reply::Values(vec![self.tx().get(world.table(key), &key.id())?]));
             }
             Call::Scan(first, last) => {
-                return values(call, self.tx().range(&world.main, first.id()..=last.id())?);
+                return values(call, self.tx().range(world.ordered(), first.id()..=last.id())?);
             }
             Call::Iterate => return values(call, self.tx().iter(&world.main)?),
             Call::Commit => return self.tx.take().unwrap().commit().map(committed),
@@ -154,6 +184,8 @@ fn isolation(level: Level) -> Isolation {
 
 fn values(scan: Call, entries: impl Iterator<Item = Result<(u8, i64)>>) -> Result<Reply> {
     let entries = entries.collect::<Result<Vec<_>>>()?;
+    let is_sorted = entries.is_sorted_by(|left, right| left.0 < right.0);
+    assert!(is_sorted || scan == Call::Iterate, "out of order: {entries:?}");
     let value = |key: &Key| entries.iter().find(|(id, _)| *id == key.id()).map(|entry| entry.1);
     let values: Vec<_> = scan.keys_read().iter().map(value).collect();
     assert_eq!(values.iter().flatten().count(), entries.len(), "stray keys in {entries:?}");

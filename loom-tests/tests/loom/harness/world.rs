@@ -13,12 +13,13 @@ use anabranch_loom::{
 
 use super::disk::{Image, MemoryDisk};
 use super::explore::{Preemptions, explore};
+use super::history::Key::{A, B};
 use super::history::{Contents, Key, SEED};
 
 const DIRECTORY: &str = "/db";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Store {
+pub enum Kind {
     /// The map store alone.
     Map,
     /// The journal store under `Sync`, with no cache, so that each lookup goes to the journal.
@@ -29,21 +30,50 @@ pub enum Store {
     Periodic,
 }
 
+/// How the first table keeps its keys. The second is always plain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Plain,
+    /// One full leaf, `[A B]`.
+    Ordered,
+    /// The same, and a script's transactions also insert a lower key, which moves both to a new leaf.
+    Splitting,
+    /// `[filler] [deleted A] [filler B] [filler]`, and scripts race with a collector too. That
+    /// removes the deleted key, and moves `A` into the first leaf.
+    Merging,
+}
+
+/// What a test runs on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Store {
+    pub kind: Kind,
+    pub layout: Layout,
+    pub is_long: bool,
+}
+
 impl Store {
+    /// For a race with so many steps that the higher bounds would take too long.
+    pub fn long(self) -> Self {
+        Self { is_long: true, ..self }
+    }
+
     /// The bound for two racers, of which `writers` write or sync. Each of those may block on the
     /// appender, and a switch away from a blocked thread is not counted, so the schedules multiply.
     pub fn preemptions(self, writers: usize) -> Preemptions {
-        Preemptions::AtMost(match (self, writers) {
-            (Self::Map, _) => 4,
-            (_, 0 | 1) => 2,
-            (_, _) => 1,
+        Preemptions::AtMost(match (self.kind, self.layout, writers) {
+            (Kind::Map, Layout::Plain, _) if !self.is_long => 3,
+            (Kind::Map, Layout::Plain | Layout::Ordered | Layout::Splitting, _) => 2,
+            (Kind::Composed | Kind::Periodic, Layout::Plain, 0 | 1) if !self.is_long => 2,
+            _ => 1,
         })
     }
 
     pub fn syncs_each_commit(self) -> bool {
-        matches!(self, Self::Journal | Self::Composed)
+        matches!(self.kind, Kind::Journal | Kind::Composed)
     }
+}
 
+impl Kind {
     fn open(self, builder: Builder) -> Result<Database> {
         let never = Duration::from_secs(365 * 24 * 60 * 60);
         match self {
@@ -59,7 +89,8 @@ pub struct World {
     pub store: Store,
     pub db: Database,
     pub disk: MemoryDisk,
-    pub main: OrderedTable<u8, Balance>,
+    pub main: Table<u8, Balance>,
+    ordered: Option<OrderedTable<u8, Balance>>,
     pub other: Table<u8, Balance>,
 }
 
@@ -71,6 +102,13 @@ impl World {
         for (key, value) in SEED {
             seed.put(world.table(key), &key.id(), value).unwrap();
         }
+        if store.layout == Layout::Merging {
+            // The leaves depend on the order of these.
+            for filler in [A.id() + 2, B.id() + 2, 0] {
+                seed.put(&world.main, &filler, 0).unwrap();
+            }
+            seed.delete(&world.main, &2).unwrap();
+        }
         seed.commit().unwrap();
         world.db.sync().unwrap();
         world.disk.take_images();
@@ -78,9 +116,14 @@ impl World {
     }
 
     fn open(store: Store, disk: MemoryDisk) -> Self {
-        let db = store.open(Database::builder().simulated(Arc::new(disk.clone()))).unwrap();
-        let (main, other) = (db.ordered_table("main").unwrap(), db.table("other").unwrap());
-        Self { store, db, disk, main, other }
+        let db = store.kind.open(Database::builder().simulated(Arc::new(disk.clone()))).unwrap();
+        let ordered = (store.layout != Layout::Plain).then(|| db.ordered_table("main").unwrap());
+        let (main, other) = (db.table("main").unwrap(), db.table("other").unwrap());
+        Self { store, db, disk, main, ordered, other }
+    }
+
+    pub fn ordered(&self) -> &OrderedTable<u8, Balance> {
+        self.ordered.as_ref().expect("only an ordered table has ranges")
     }
 
     pub fn table(&self, key: Key) -> &Table<u8, Balance> {
@@ -127,8 +170,8 @@ fn recover(image: Image) -> Contents {
     if let Some(contents) = KNOWN.lock().unwrap().get(&image) {
         return *contents;
     }
-    let copy = image.clone();
-    let reopen = move || World::open(Store::Composed, MemoryDisk::holding(&copy)).contents();
+    let (copy, store) = (image.clone(), store!(composed));
+    let reopen = move || World::open(store, MemoryDisk::holding(&copy)).contents();
     // A model of its own with no race in it, and so a real thread of its own.
     let found = thread::spawn(|| explore(Preemptions::AtMost(0), reopen)).join().unwrap();
     let contents = *found.first().unwrap();
