@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::{mem, ptr};
 
+use super::disposable::Disposable;
 use super::ordered::{Edited, Locking, Ordered, Search, Visit};
 use super::span::{Cursor, KeyRange, Span};
 use super::tree::{APPENDED_KEYS, Tree};
@@ -200,10 +201,9 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         moving.shards.iter_mut().for_each(|shard| drop(shard.take()));
         let entries = mem::take(&mut moving.entries).into_iter();
         let tree = Tree::new(self.shards.hasher().clone(), entries, separators);
-        self.tree.get_or_init(|| Box::new(tree));
+        self.tree.get_or_init(|| Box::new(Disposable::new(tree)));
     }
 
-    /// Nobody else may be using the table.
     pub fn clear(&self) {
         for shard in ShardId::all() {
             let entries = self.shards.write(shard).take();

@@ -195,14 +195,6 @@ impl<K, P> Leaf<K, P> {
         }
         self.entries.iter().map(|(_, versions)| versions.last_write()).max().unwrap_or_default()
     }
-
-    /// Empties the leaf, and gives what it held.
-    pub fn take(&mut self) -> Vec<(K, Versions<P>)> {
-        self.fingerprints = Vec::new();
-        let entries = std::mem::take(&mut self.entries);
-        self.reshape();
-        entries
-    }
 }
 
 fn presence<P>(versions: &Versions<P>) -> usize {

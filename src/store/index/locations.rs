@@ -88,8 +88,4 @@ impl Locations {
         // Release: a search that reads this count must then find the new places.
         self.moves.fetch_add(1, Ordering::Release);
     }
-
-    pub fn clear(&self) {
-        ShardId::all().for_each(|shard| drop(self.leaves.write(shard).take()));
-    }
 }

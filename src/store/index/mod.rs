@@ -3,6 +3,7 @@
 
 mod branches;
 mod container;
+mod disposable;
 mod leaf;
 mod locations;
 mod ordered;

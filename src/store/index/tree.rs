@@ -13,7 +13,7 @@ use std::ops::{Bound, ControlFlow, Range};
 use super::branches::{Branches, Found, LeafId};
 use super::leaf::{Leaf, MAX_KEYS};
 use super::locations::{Fingerprint, Locations};
-use super::ordered::{Edited, Locking, Ordered, Read, Search, Visit};
+use super::ordered::{Edited, Locking, Read, Search, Visit};
 use super::span::{self, Cursor, Direction, KeyRange, Span, Unvisited};
 use crate::store::discarded::Discarded;
 use crate::store::versions::{Outcome, Versions};
@@ -175,11 +175,6 @@ impl<K: Key + Ord, P> Tree<K, P> {
     }
 }
 
-fn sorted_places<K: Ord>(mut keys: Vec<(&K, usize)>) -> Vec<usize> {
-    keys.sort_unstable_by_key(|(key, _)| *key);
-    keys.into_iter().map(|(_, place)| place).collect()
-}
-
 fn visit_places<K, P>(
     id: LeafId,
     leaf: &Leaf<K, P>,
@@ -208,8 +203,9 @@ fn visit_places<K, P>(
     flow
 }
 
-impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
-    fn read(&self, search: &Search<'_, K, P>, read: &mut Read<'_, K, P>) {
+/// As in [`Ordered`](super::ordered::Ordered).
+impl<K: Key + Ord, P> Tree<K, P> {
+    pub fn read(&self, search: &Search<'_, K, P>, read: &mut Read<'_, K, P>) {
         self.locations.search(Fingerprint::of(search.hash), &mut |id| {
             let leaf = self.leaf(id).read();
             let Some(place) = leaf.find(search) else { return false };
@@ -219,7 +215,7 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
         });
     }
 
-    fn edit(
+    pub fn edit(
         &self,
         search: &Search<'_, K, P>,
         locking: Locking,
@@ -253,7 +249,7 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
         edited
     }
 
-    fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {
+    pub fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {
         let (id, mut leaf) = self.lock_leaf_for(&key);
         let place = leaf.place_for(&key);
         leaf.insert(place, Fingerprint::of(hash), (key, versions));
@@ -265,7 +261,7 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
         }
     }
 
-    fn walk(
+    pub fn walk(
         &self,
         span: &Span<'_, K>,
         cursor: &mut Cursor,
@@ -301,36 +297,5 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Tree<K, P> {
                 (None, _) => return ControlFlow::Continue(()),
             });
         }
-    }
-
-    fn walk_all(
-        &self,
-        mut ranges: Vec<KeyRange<'_, K>>,
-        st: Timestamp,
-        visit: &mut Visit<'_, K, P>,
-    ) -> ControlFlow<()> {
-        span::coalesce(&mut ranges);
-        ranges.into_iter().try_for_each(|range| {
-            let span = Span { range, direction: Direction::Ascending, st };
-            self.walk(&span, &mut Cursor::default(), visit)
-        })
-    }
-
-    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Vec<usize> {
-        sorted_places((0..count).map(key_at).zip(0..).collect())
-    }
-
-    /// Nobody else may be using the tree.
-    fn clear(&self) {
-        let first = LeafId(0);
-        for (_, leaf) in &self.leaves {
-            let entries = leaf.write().take();
-            drop(entries);
-        }
-        self.locations.clear();
-        *self.unused.lock() = Vec::new();
-        let empty = Branches::new(self.leaf(first).read().link(first));
-        let branches = std::mem::replace(&mut *self.branches.write(), empty);
-        drop(branches);
     }
 }
