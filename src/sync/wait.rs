@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use super::primitives::{Condvar, Mutex};
+use super::primitives::{Condvar, Mutex, SleepMutex};
 
 /// Wakes one thread. A notification is remembered until that thread next waits.
 #[derive(Default)]
 pub(crate) struct Signal {
-    is_set: Mutex<bool>,
+    is_set: SleepMutex<bool>,
     changed: Condvar,
 }
 

@@ -2,12 +2,12 @@
 
 mod hash;
 mod shards;
+mod sleep;
 mod spin;
 mod workers;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Instant;
 
 pub(crate) use std::sync::OnceLock;
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, fence};
@@ -18,33 +18,9 @@ pub(crate) use crossbeam::queue::SegQueue;
 pub(crate) use hash::{KeyHash, KeyHasher, MAX_SHARDS, core_count, shard_count};
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use shards::{ShardedMap, WriteShard};
+pub(crate) use sleep::{Condvar, SleepMutex};
 pub(crate) use spin::spin_for;
 pub(crate) use workers::Workers;
-
-#[derive(Default)]
-pub(crate) struct Condvar(parking_lot::Condvar);
-
-impl Condvar {
-    /// Returns the guard, and whether the deadline passed.
-    pub fn wait<'a, T>(
-        &self,
-        mut guard: MutexGuard<'a, T>,
-        deadline: Option<Instant>,
-    ) -> (MutexGuard<'a, T>, bool) {
-        let timed_out = match deadline {
-            Some(deadline) => self.0.wait_until(&mut guard, deadline).timed_out(),
-            None => {
-                self.0.wait(&mut guard);
-                false
-            }
-        };
-        (guard, timed_out)
-    }
-
-    pub fn notify_one(&self) {
-        self.0.notify_one();
-    }
-}
 
 pub(super) fn stripe_count() -> usize {
     (core_count() * 2).next_power_of_two().clamp(8, 128)

@@ -16,6 +16,7 @@ pub(crate) mod thread;
 pub(crate) use atomics::{AtomicBool, AtomicU64};
 pub(crate) use hash::{KeyHash, KeyHasher, MAX_SHARDS, shard_count};
 pub(crate) use lock_free::{ArcSwap, OnceLock, SegQueue};
+pub(crate) use locks::Mutex as SleepMutex;
 pub(crate) use locks::{Condvar, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 pub(crate) use loom::sync::atomic::fence;
 pub(crate) use loom::thread_local;
