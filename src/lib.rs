@@ -36,6 +36,7 @@
 mod error;
 mod limit;
 mod options;
+mod prefetch;
 mod timestamp;
 
 mod sync;

@@ -10,6 +10,7 @@ use super::change_log::Published;
 use super::table::TableState;
 use crate::format::TableInfo;
 use crate::journal::FrameWriter;
+use crate::prefetch::prefetch_pointees;
 use crate::store::{
     AnyVersions, Changes, Fetched, Install, KeyRange, Ledger, NewKey, Prepared, Recorder, Write,
     with_key,
@@ -18,6 +19,9 @@ use crate::sync::{Arc, KeyHash};
 use crate::timestamp::Stamps;
 use crate::types::{DataType, apply_effect};
 use crate::{Error, Isolation, Key, Result, Timestamp, codec};
+
+/// How far ahead of itself a large commit asks for memory.
+const PREFETCHED_KEYS: usize = 8;
 
 pub(super) struct Buffer<K, D: DataType> {
     pub table: Arc<TableState<K, D>>,
@@ -30,7 +34,8 @@ pub(super) struct Buffer<K, D: DataType> {
     pub order: Option<Box<dyn Any + Send + Sync>>,
     /// The places of the written keys that `order` has yet to take in.
     pub unordered: Vec<usize>,
-    /// These two are what installing left over, to be dropped after the latches.
+    /// These three are what installing left over, to be dropped after the latches.
+    changes: Option<Changes<K, D>>,
     spare_keys: Vec<K>,
     uninstalled: Vec<Access<K, D>>,
 }
@@ -72,7 +77,7 @@ impl<K> RangeRead<K> {
     }
 }
 
-/// Finds an access by its hash.
+/// Finds an access by its hash. It has its own copy of those, so that it is compiled only once.
 #[derive(Default)]
 struct Places {
     hashes: Vec<KeyHash>,
@@ -120,6 +125,7 @@ impl<K: Key, D: DataType> Buffer<K, D> {
             ranges: Vec::new(),
             order: None,
             unordered: Vec::new(),
+            changes: None,
             spare_keys: Vec::new(),
             uninstalled: Vec::new(),
         }
@@ -280,7 +286,7 @@ pub(super) trait AnyBuffer: Any + Send + Sync {
     fn has_phantom(&self, st: Timestamp) -> bool;
 
     /// Uses up the updates. An overdraft is reported last, since an overflow comes first.
-    fn install(&mut self, installing: Installing<'_>) -> Result<()>;
+    fn install(&mut self, installing: &mut Installing<'_>) -> Result<()>;
 
     fn clear(&mut self, kept_keys: usize);
 }
@@ -302,9 +308,13 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
     }
 
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {
-        for access in &mut self.accesses {
+        for place in 0..self.accesses.len() {
+            if let Some(later) = self.accesses.get(place + PREFETCHED_KEYS) {
+                prefetch_pointees(&later.effect);
+            }
+            let access = &mut self.accesses[place];
             let Some(effect) = &access.effect else { continue };
-            if D::assigned(effect).is_some() {
+            if place < PREFETCHED_KEYS && D::assigned(effect).is_some() {
                 // Its place then arrives while it is encoded, and not under the latch.
                 self.table.store().versions().prefetch(access.hash);
             }
@@ -349,25 +359,30 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         self.table.store().versions().is_written_in(parts, st)
     }
 
-    fn install(&mut self, installing: Installing<'_>) -> Result<()> {
+    fn install(&mut self, installing: &mut Installing<'_>) -> Result<()> {
         let Installing { stamps, frame, fetched, installed, ledger, changes: published } =
             installing;
         let table = &*self.table;
         // After the stamp, so that a feed whose snapshot does not show this commit is known.
-        let mut changes = table.log.is_watched().then(|| Changes { list: Vec::new(), bytes: 0 });
+        if table.log.is_watched() {
+            self.changes = Some(Changes { list: Vec::new(), bytes: 0 });
+        }
         let recorder = Recorder {
             table: &table.info,
-            stamps,
+            stamps: *stamps,
             frame,
             is_journaled: table.core.journal().is_some(),
             opened_at: table.core.opened_at,
             spellings: table.spellings.as_ref(),
-            changes: changes.as_mut(),
+            changes: self.changes.as_mut(),
         };
         let mut install = Install { recorder, fetched, ledger, spare_keys: &mut self.spare_keys };
-        let mut outcome = Ok(());
+        let mut failure = None;
         let mut accesses = Drained { items: self.accesses.drain(..), rest: &mut self.uninstalled };
-        for Access { hash, key, effect, view, prepared, .. } in accesses.items.by_ref() {
+        while let Some(Access { hash, key, effect, view, prepared, .. }) = accesses.items.next() {
+            if let Some(later) = accesses.items.as_slice().get(PREFETCHED_KEYS) {
+                table.store().versions().prefetch(later.hash);
+            }
             if view.is_some() {
                 install.ledger.discarded.push(view);
             }
@@ -380,17 +395,17 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
             installed.push(hash);
             if let Err(error) = table.do_update(Write { key, effect, prepared }, &mut install) {
                 let is_overdraft = matches!(error, Error::Insufficient { .. });
-                outcome = Err(error);
+                failure = Some(Box::new(error));
                 if !is_overdraft {
                     break;
                 }
             }
         }
-        if let Some(changes) = changes.filter(|changes| !changes.list.is_empty()) {
+        if let Some(changes) = self.changes.take_if(|changes| !changes.list.is_empty()) {
             let (count, bytes) = (changes.list.len(), changes.bytes);
-            *published = Some(Published { changes: Arc::new(changes), count, bytes });
+            **published = Some(Published { changes: Arc::new(changes), count, bytes });
         }
-        outcome
+        failure.map_or(Ok(()), |error| Err(*error))
     }
 
     fn clear(&mut self, kept_keys: usize) {
@@ -402,6 +417,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         self.ranges.clear();
         self.order = None;
         self.unordered.clear();
+        self.changes = None;
         self.spare_keys.clear();
         self.uninstalled.clear();
     }

@@ -80,7 +80,7 @@ impl Part {
     #[inline]
     pub fn install(&mut self, stamps: Stamps, frame: &mut FrameWriter) -> Result<()> {
         let Self { buffer, fetched, installed, ledger, changes, .. } = self;
-        buffer.install(Installing { stamps, frame, fetched, installed, ledger, changes })
+        buffer.install(&mut Installing { stamps, frame, fetched, installed, ledger, changes })
     }
 
     #[cold]

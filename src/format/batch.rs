@@ -126,6 +126,13 @@ impl Draft {
         self.0.extend_from_slice(bytes);
     }
 
+    /// As [`push`](Self::push), in the memory of `bytes`, so that a huge frame is not held twice.
+    pub fn push_in_place(&mut self, mut bytes: Vec<u8>) {
+        bytes.reserve_exact(self.0.len() + SECTOR_BYTES);
+        bytes.splice(0..0, self.0.drain(..));
+        self.0 = bytes;
+    }
+
     /// The finished batch. The draft must be [reset](Self::reset) before it is used again.
     pub fn finish(&mut self, format: Format, kind: Kind, span: Span, site: Site) -> &[u8] {
         let payload_bytes = (self.0.len() - HEADER_BYTES) as u64;

@@ -118,8 +118,12 @@ impl<'a> Appender<'a> {
             self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
         }
         self.locations.extend(entry.location.map(|location| (location, self.draft.size())));
-        self.draft.push(&entry.frame);
         self.commits += u64::from(!entry.frame.is_empty());
+        if entry.frame.len() > BATCH_BYTES {
+            self.draft.push_in_place(entry.frame.into_vec());
+        } else {
+            self.draft.push(&entry.frame);
+        }
         self.charged_bytes += entry.charged_bytes;
         self.clock = entry.span.end;
     }

@@ -34,7 +34,7 @@ impl Level {
         self.0 & !(CLOSED | FAILED)
     }
 
-    pub fn is_full(self) -> bool {
+    fn is_full(self) -> bool {
         self.bytes() >= FULL_BYTES
     }
 
@@ -44,6 +44,10 @@ impl Level {
 
     pub fn has_failed(self) -> bool {
         self.0 & FAILED != 0
+    }
+
+    pub fn admits(self) -> bool {
+        !(self.is_full() || self.is_closed() || self.has_failed())
     }
 
     /// Whether adding `bytes` to this level should wake the appender.

@@ -28,10 +28,10 @@ impl Journal {
     pub async fn reserve(&self) -> Result<Reservation<'_>> {
         let try_reserve = || {
             let (reservation, before) = Reservation::new(self);
-            if before.is_closed() || before.has_failed() {
-                return Some(Err(self.refusal()));
+            if before.admits() {
+                return Some(Ok(reservation));
             }
-            (!before.is_full()).then_some(Ok(reservation))
+            (before.is_closed() || before.has_failed()).then(|| Err(self.refusal()))
         };
         self.backlog.waiters.until(0, try_reserve).await
     }
@@ -39,7 +39,7 @@ impl Journal {
     #[inline(always)]
     pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
         let (reservation, before) = Reservation::new(self);
-        if before.is_closed() || before.has_failed() || before.is_full() {
+        if !before.admits() {
             drop(reservation);
             return self.wait_to_reserve();
         }

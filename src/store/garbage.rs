@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 
 use smallvec::SmallVec;
 
-use super::prefetch::Depth;
 use super::versions::{Reason, Ticket};
 use crate::Timestamp;
 use crate::clock::View;
@@ -41,7 +40,7 @@ pub(super) struct Task {
 /// A usual round is not allocated: a block this large makes the allocator merge its small ones.
 type Round = SmallVec<[Task; 5 * QUEUED_PER_ROUND]>;
 
-const PREFETCHED_TASKS: usize = 4;
+const PREFETCHED_TASKS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Garbage {
@@ -80,7 +79,7 @@ impl Garbage {
         &self,
         view: &View,
         effort: Effort,
-        prefetch: &dyn Fn(KeyHash, Depth),
+        prefetch: &dyn Fn(KeyHash),
         visit: &mut dyn FnMut(Task, &mut Vec<Task>),
     ) {
         let mut follow_ups = Vec::new();
@@ -88,10 +87,9 @@ impl Garbage {
             for (place, &task) in tasks.iter().enumerate() {
                 // A long round is of keys that waited for a snapshot, and have left the cache.
                 if tasks.len() > VISITS_PER_ROUND / 2
-                    && let Some(later) = tasks.get(place + 2 * PREFETCHED_TASKS)
+                    && let Some(later) = tasks.get(place + PREFETCHED_TASKS)
                 {
-                    prefetch(later.ticket.hash, Depth::Entry);
-                    prefetch(tasks[place + PREFETCHED_TASKS].ticket.hash, Depth::Past);
+                    prefetch(later.ticket.hash);
                 }
                 surviving_panics("collection", || visit(task, &mut follow_ups));
             }

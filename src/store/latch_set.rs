@@ -56,11 +56,7 @@ impl LatchSet {
     fn want(&mut self, shard: ShardId) -> &mut Wanted {
         let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
         if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
-            // Not `insert`, whose call to `memmove` costs a small commit more than these swaps.
-            self.wanted.push(Wanted { shard, is_written: false });
-            (place + 1..self.wanted.len())
-                .rev()
-                .for_each(|later| self.wanted.swap(later - 1, later));
+            self.wanted.insert(place, Wanted { shard, is_written: false });
         }
         &mut self.wanted[place]
     }

@@ -14,7 +14,6 @@ mod latch_set;
 mod latches;
 mod load;
 mod map;
-mod prefetch;
 mod recycled;
 mod spellings;
 mod stored;

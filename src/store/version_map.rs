@@ -11,7 +11,6 @@ use super::garbage::{Effort, Garbage, Task};
 use super::index::{Cursor, Edited, Index, KeyRange, Locking, Search, Span};
 use super::latch_set::AllLatched;
 use super::latches::Latches;
-use super::prefetch::Depth;
 use super::recycled::Recycled;
 use super::versions::{Outcome, Past, Ticket, Versions};
 use crate::clock::{Registry, View};
@@ -119,18 +118,18 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         spare_keys: &mut Vec<K>,
         mut next: impl FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Option<P>) -> Result<()>,
     ) -> Result<()> {
-        let (ticket, mut outcome, mut queued) = (Ticket { hash, ct, position }, Ok(()), None);
+        let (ticket, mut failure, mut queued) = (Ticket { hash, ct, position }, None, None);
         let spare = self.index.upsert(
             hash,
             key,
             discarded,
             #[inline(always)]
             |held, versions, discarded| {
-                // The result is left in `state`: copying it through a `Result` stalls the processor.
+                // Results are left in `state` and `failure`: copying a `Result` stalls the processor.
                 let mut state = None;
                 if let Err(error) = next(held, versions.as_deref(), discarded, &mut state) {
                     discarded.push(state);
-                    outcome = Err(error);
+                    failure = Some(Box::new(error));
                     return None;
                 }
                 let Some(versions) = versions else {
@@ -158,7 +157,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         {
             *upkeep = Upkeep::Collect;
         }
-        outcome
+        failure.map_or(Ok(()), |error| Err(*error))
     }
 
     /// The same, compiled once for all but the hottest path.
@@ -302,7 +301,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         let Some(collection) = &self.collection else { return };
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
         let mut emptied = Vec::new();
-        let prefetch = &|hash, depth| self.index.prefetch(hash, depth);
+        let prefetch = &|hash| self.index.prefetch(hash);
         self.garbage.work(view, effort, prefetch, &mut |task, follow_ups| {
             let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
             let search = Search {
@@ -362,7 +361,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     }
 
     fn prefetch(&self, hash: KeyHash) {
-        self.index.prefetch(hash, Depth::Entry);
+        self.index.prefetch(hash);
     }
 
     fn clear(&self) {

@@ -99,13 +99,10 @@ impl<S> Versions<S> {
         state: Option<S>,
         recycled: &Recycled<Past<S>>,
     ) -> Option<Ticket> {
-        let past = self.past.get_or_insert_with(|| match recycled.take() {
-            Some(mut past) => {
-                past.ticket = ticket;
-                past
-            }
-            None => Box::new(Past::new(ticket)),
-        });
+        let past = match &mut self.past {
+            Some(past) => past,
+            none => none.insert(Past::boxed(ticket, recycled)),
+        };
         past.versions.push(mem::replace(&mut self.newest, Version { ct: ticket.ct, state }));
         past.queue()
     }
@@ -146,10 +143,6 @@ impl<S> Versions<S> {
         };
         dropped.push(mem::replace(&mut self.newest, replaced));
         Outcome::Keep
-    }
-
-    pub(super) fn past(&self) -> Option<&Past<S>> {
-        self.past.as_deref()
     }
 
     pub(super) fn count(&self) -> usize {
@@ -231,6 +224,12 @@ impl<S> Versions<S> {
 impl<S> Past<S> {
     fn new(ticket: Ticket) -> Self {
         Self { ticket, versions: SmallVec::new(), parked: 0, queued: false, contested: false }
+    }
+
+    fn boxed(ticket: Ticket, recycled: &Recycled<Self>) -> Box<Self> {
+        let Some(mut past) = recycled.take() else { return Box::new(Self::new(ticket)) };
+        past.ticket = ticket;
+        past
     }
 
     #[inline]

@@ -6,8 +6,10 @@ use std::mem;
 use std::ops::Bound;
 
 use crate::Timestamp;
+use crate::prefetch::prefetch;
 
 const MAX_CHILDREN: usize = if cfg!(anabranch_loom) { 2 } else { 64 };
+const CACHED_NODES: usize = 64;
 
 /// A leaf's number. Those of removed leaves are used again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,7 +64,7 @@ impl<K: Ord> Branches<K> {
     }
 
     fn first_below(&self, node: u32, start: Bound<&K>, st: Timestamp) -> Found<'_, K> {
-        let Branch { has_leaves, links, separators, .. } = self.node(node);
+        let Branch { has_leaves, links, separators, .. } = self.node_to_search(node);
         let first = match start {
             Bound::Included(key) | Bound::Excluded(key) => {
                 separators.partition_point(|it| it <= key)
@@ -84,7 +86,7 @@ impl<K: Ord> Branches<K> {
     }
 
     fn last_below(&self, node: u32, end: Bound<&K>, st: Timestamp) -> Found<'_, K> {
-        let Branch { has_leaves, links, separators, .. } = self.node(node);
+        let Branch { has_leaves, links, separators, .. } = self.node_to_search(node);
         let last = match end {
             Bound::Included(key) => separators.partition_point(|it| it <= key),
             Bound::Excluded(key) => separators.partition_point(|it| it < key),
@@ -109,6 +111,16 @@ impl<K> Branches<K> {
 
     fn node(&self, node: u32) -> &Branch<K> {
         &self.nodes[node as usize]
+    }
+
+    /// The lowest nodes are too many to stay in the cache.
+    fn node_to_search(&self, node: u32) -> &Branch<K> {
+        let branch = self.node(node);
+        if branch.has_leaves && self.nodes.len() > CACHED_NODES {
+            prefetch(&branch.separators[..]);
+            prefetch(&branch.links[..]);
+        }
+        branch
     }
 
     fn node_mut(&mut self, node: u32) -> &mut Branch<K> {

@@ -8,7 +8,6 @@ use super::ordered::{Edited, Locking, Ordered, Search, Visit};
 use super::span::{Cursor, KeyRange, Span};
 use super::tree::{APPENDED_KEYS, Tree};
 use crate::store::discarded::Discarded;
-use crate::store::prefetch::{Depth, prefetch};
 use crate::store::versions::{Outcome, Versions};
 use crate::sync::{KeyHash, KeyHasher, OnceLock, ShardId, ShardedMap, WriteShard};
 use crate::{Key, Timestamp};
@@ -126,17 +125,10 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         self.tree.get().map_or(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
     }
 
-    pub(in crate::store) fn prefetch(&self, hash: KeyHash, depth: Depth) {
-        // Loom has no cache, and enough to do.
-        if !cfg!(anabranch_loom)
-            && !self.is_ordered()
-            && let Some(mut shard) = self.shards.try_write(ShardId::of(hash))
-            && let Some((key, versions)) = shard.find(hash, |_, _| true)
-        {
-            match depth {
-                Depth::Entry => prefetch(key),
-                Depth::Past => versions.past().into_iter().for_each(prefetch),
-            }
+    pub fn prefetch(&self, hash: KeyHash) {
+        match self.tree.get() {
+            Some(tree) => tree.prefetch(hash),
+            None => self.shards.prefetch(hash),
         }
     }
 

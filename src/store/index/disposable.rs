@@ -10,6 +10,8 @@ use crate::store::versions::{Outcome, Versions};
 use crate::sync::{Arc, ArcSwap, KeyHash};
 use crate::{Key, Timestamp};
 
+const MAX_COPIED_KEY_BYTES: usize = 64;
+
 /// Once cleared it is empty for good. Only a commit that outlives its database can notice.
 pub(super) struct Disposable<K, P>(ArcSwap<Option<Tree<K, P>>>);
 
@@ -36,6 +38,10 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
         edit: &mut dyn FnMut(&K, &mut Versions<P>) -> Outcome,
     ) -> Edited<K, P> {
         self.with(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
+    }
+
+    fn prefetch(&self, hash: KeyHash) {
+        self.with((), |tree| tree.prefetch(hash));
     }
 
     fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {
@@ -65,7 +71,13 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
     }
 
     fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Vec<usize> {
-        sorted_places((0..count).map(key_at).zip(0..).collect())
+        let keys = (0..count).map(key_at);
+        // A key that owns no memory is cheap to copy, and copies compare with no cache miss.
+        if const { std::mem::needs_drop::<K>() || size_of::<K>() > MAX_COPIED_KEY_BYTES } {
+            sorted_places(keys)
+        } else {
+            sorted_places(keys.cloned())
+        }
     }
 
     fn clear(&self) {
@@ -73,7 +85,8 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
     }
 }
 
-fn sorted_places<K: Ord>(mut keys: Vec<(&K, usize)>) -> Vec<usize> {
-    keys.sort_unstable_by_key(|(key, _)| *key);
+fn sorted_places<K: Ord>(keys: impl Iterator<Item = K>) -> Vec<usize> {
+    let mut keys: Vec<_> = keys.zip(0..).collect();
+    keys.sort_unstable_by(|left, right| left.0.cmp(&right.0));
     keys.into_iter().map(|(_, place)| place).collect()
 }

@@ -7,7 +7,7 @@ use super::locations::Fingerprint;
 use super::ordered::Search;
 use super::span::{KeyRange, is_after, is_before};
 use crate::Timestamp;
-use crate::store::prefetch::prefetch_pointees;
+use crate::prefetch::{prefetch, prefetch_pointees};
 use crate::store::versions::{Outcome, Versions};
 
 /// Small enough under loom for leaves to split and merge during a race.
@@ -51,12 +51,17 @@ impl<K: Ord, P> Leaf<K, P> {
         match self.entries.last() {
             // Queues, logs and loads append.
             Some((last, _)) if last < key => self.entries.len(),
-            _ => self.entries.partition_point(|(held, _)| held < key),
+            _ => {
+                prefetch(self.entries());
+                self.entries.partition_point(|(held, _)| held < key)
+            }
         }
     }
 
     pub fn places_in(&self, (start, end): KeyRange<'_, K>) -> Range<usize> {
-        let entries = &self.entries;
+        let entries = self.entries();
+        // A binary search would wait for one line after another.
+        prefetch(entries);
         let first = match entries.first() {
             Some((first, _)) if !is_before(first, start) => 0,
             _ => entries.partition_point(|(key, _)| is_before(key, start)),
@@ -111,9 +116,11 @@ impl<K, P> Leaf<K, P> {
         }
     }
 
-    fn note_places_changed(&mut self) {
+    /// Call it when the keys from place `first` on have changed.
+    fn note_places_changed(&mut self, first: usize) {
         self.edits += 1;
-        self.tags.iter_mut().zip(&self.fingerprints).for_each(|(tag, print)| *tag = print.tag());
+        let changed = self.tags.iter_mut().zip(&self.fingerprints).skip(first);
+        changed.for_each(|(tag, fingerprint)| *tag = fingerprint.tag());
     }
 
     pub fn edit(
@@ -135,7 +142,7 @@ impl<K, P> Leaf<K, P> {
         self.present += presence(&entry.1);
         self.entries.insert(place, entry);
         self.fingerprints.insert(place, fingerprint);
-        self.note_places_changed();
+        self.note_places_changed(place);
     }
 
     pub fn reserve(&mut self, keys: usize) {
@@ -147,7 +154,7 @@ impl<K, P> Leaf<K, P> {
         let entry = self.entries.remove(place);
         self.fingerprints.remove(place);
         self.present -= presence(&entry.1);
-        self.note_places_changed();
+        self.note_places_changed(place);
         if self.entries.len() < self.entries.capacity() / 4 {
             self.shrink();
         }
@@ -172,7 +179,7 @@ impl<K, P> Leaf<K, P> {
     /// Turns away whoever is on the way here with an older link.
     pub fn reshape(&mut self) {
         self.shape = self.shape.wrapping_add(1);
-        self.note_places_changed();
+        self.note_places_changed(0);
         self.present = self.entries.iter().map(|(_, versions)| presence(versions)).sum();
         self.visible_until = self.exact_mark();
     }

@@ -63,6 +63,10 @@ impl Locations {
         candidates
     }
 
+    pub fn prefetch(&self, fingerprint: Fingerprint) {
+        self.leaves.prefetch(self.leaves.hasher().hash(&fingerprint));
+    }
+
     pub fn insert(&self, fingerprint: Fingerprint, leaf: LeafId) {
         let hash = self.leaves.hasher().hash(&fingerprint);
         self.leaves.write(ShardId::of(hash)).insert(hash, fingerprint, leaf);
@@ -76,6 +80,7 @@ impl Locations {
     }
 
     pub fn relocate(&self, fingerprints: &[Fingerprint], from: LeafId, to: LeafId) {
+        fingerprints.iter().for_each(|fingerprint| self.prefetch(*fingerprint));
         for fingerprint in fingerprints {
             let hash = self.leaves.hasher().hash(fingerprint);
             let mut shard = self.leaves.write(ShardId::of(hash));

@@ -46,6 +46,8 @@ pub(super) trait Ordered<K, P>: Send + Sync {
         edit: &mut dyn FnMut(&K, &mut Versions<P>) -> Outcome,
     ) -> Edited<K, P>;
 
+    fn prefetch(&self, hash: KeyHash);
+
     /// Adds a key that is not there. If the user's code panics, the key may have been added.
     fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>);
 

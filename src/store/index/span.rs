@@ -24,9 +24,14 @@ pub(crate) struct Span<'a, K> {
 impl<'a, K> Span<'a, K> {
     /// What is left of it once `key` has been passed.
     pub fn after(&self, key: Option<&'a K>) -> Self {
-        let range = match (key, self.direction) {
-            (Some(key), Direction::Ascending) => (Bound::Excluded(key), self.range.1),
-            (Some(key), Direction::Descending) => (self.range.0, Bound::Excluded(key)),
+        self.starting_at(key.map(Bound::Excluded))
+    }
+
+    /// What is left of it from `start` on.
+    pub fn starting_at(&self, start: Option<Bound<&'a K>>) -> Self {
+        let range = match (start, self.direction) {
+            (Some(start), Direction::Ascending) => (start, self.range.1),
+            (Some(start), Direction::Descending) => (self.range.0, start),
             (None, _) => self.range,
         };
         Self { range, ..*self }

@@ -15,6 +15,7 @@ use super::leaf::{Leaf, MAX_KEYS};
 use super::locations::{Fingerprint, Locations};
 use super::ordered::{Edited, Locking, Read, Search, Visit};
 use super::span::{self, Cursor, Direction, KeyRange, Span, Unvisited};
+use crate::prefetch::prefetch;
 use crate::store::discarded::Discarded;
 use crate::store::versions::{Outcome, Versions};
 use crate::sync::{KeyHash, KeyHasher, Mutex, RwLock, RwLockWriteGuard};
@@ -71,7 +72,10 @@ impl<K: Key + Ord, P> Tree<K, P> {
     }
 
     fn leaf(&self, id: LeafId) -> &RwLock<Leaf<K, P>> {
-        &self.leaves[id.0 as usize]
+        let leaf = &self.leaves[id.0 as usize];
+        // Or the rest of it would be read only after the lock had been taken.
+        prefetch(leaf);
+        leaf
     }
 
     fn lock_leaf_for(&self, key: &K) -> (LeafId, LockedLeaf<'_, K, P>) {
@@ -249,6 +253,10 @@ impl<K: Key + Ord, P> Tree<K, P> {
         edited
     }
 
+    pub fn prefetch(&self, hash: KeyHash) {
+        self.locations.prefetch(Fingerprint::of(hash));
+    }
+
     pub fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {
         let (id, mut leaf) = self.lock_leaf_for(&key);
         let place = leaf.place_for(&key);
@@ -270,11 +278,7 @@ impl<K: Key + Ord, P> Tree<K, P> {
         let resumed = self.resume(span.direction, cursor, visit)?;
         let mut passed = resumed.map(Bound::Excluded);
         loop {
-            let range = match (&passed, span.direction) {
-                (Some(passed), Direction::Ascending) => (passed.as_ref(), span.range.1),
-                (Some(passed), Direction::Descending) => (span.range.0, passed.as_ref()),
-                (None, _) => span.range,
-            };
+            let range = span.starting_at(passed.as_ref().map(Bound::as_ref)).range;
             let found = Self::seek(&self.branches.read(), range, span)
                 .map(|(link, edge)| (link, edge.cloned()));
             let Some((link, edge)) = found else { return ControlFlow::Continue(()) };

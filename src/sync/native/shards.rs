@@ -11,6 +11,7 @@ use hashbrown::raw::RawTable;
 
 use super::hash::{KeyHash, KeyHasher, shard_count};
 use super::spin::spin_for;
+use crate::prefetch::prefetch_bytes;
 use crate::sync::shard::ShardId;
 use crate::sync::turnstile::Turnstile;
 
@@ -64,6 +65,15 @@ impl<K: Hash + Eq, V> ShardedMap<K, V> {
         self.read_contended(shard)
     }
 
+    /// Starts bringing the place of this hash into the cache. It never waits.
+    pub fn prefetch(&self, hash: KeyHash) {
+        if let Some(table) = self.map.shards()[ShardId::of(hash).index()].try_read() {
+            let control_bytes = table.data_end().addr().get();
+            prefetch_bytes(control_bytes + home(&table, hash), GROUP_BYTES);
+            prefetch_home(&table, hash);
+        }
+    }
+
     #[cold]
     fn read_contended(&self, shard: ShardId) -> ReadShard<'_, K, V> {
         let (lock, mut table) = (&self.map.shards()[shard.index()], None);
@@ -99,11 +109,28 @@ impl<K: Hash + Eq, V> ShardedMap<K, V> {
     }
 }
 
+/// The control bytes that hashbrown reads at once.
+const GROUP_BYTES: usize = 16;
+
+#[inline]
+fn home<T>(table: &RawTable<T>, hash: KeyHash) -> usize {
+    hash.0 as usize & (table.buckets() - 1)
+}
+
+/// An entry is usually in the first bucket that its hash names, or the next. Asking for those spares
+/// waiting first for the control bytes and then for them. Buckets run down from the control bytes.
+#[inline]
+fn prefetch_home<T>(table: &RawTable<T>, hash: KeyHash) {
+    let next = table.data_end().as_ptr().wrapping_sub(home(table, hash) + 2);
+    prefetch_bytes(next.addr(), (2 * size_of::<T>()).min(256));
+}
+
 pub(crate) struct ReadShard<'a, K, V>(RwLockReadGuard<'a, Shard<K, V>>);
 
 impl<K, V> ReadShard<'_, K, V> {
     #[inline]
     pub fn find(&self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<(&K, &V)> {
+        prefetch_home(&self.0, hash);
         let found = self.0.get(hash.0, |(key, value)| is(key, value.get()));
         found.map(|(key, value)| (key, value.get()))
     }
@@ -121,6 +148,7 @@ impl<K: Hash + Eq, V> WriteShard<'_, K, V> {
         hash: KeyHash,
         mut is: impl FnMut(&K, &V) -> bool,
     ) -> Option<(&K, &mut V)> {
+        prefetch_home(&self.table, hash);
         let found = self.table.get_mut(hash.0, |(key, value)| is(key, value.get()));
         found.map(|(key, value)| (&*key, value.get_mut()))
     }

@@ -1,7 +1,7 @@
 //! Overlapping cache misses with other work.
 //!
-//! Neighbouring keys and values own memory that is scattered over the heap, and waiting for each in
-//! turn is most of a scan's time. Their types do not say where that memory is. So any word of an
+//! A lookup is a chain of misses, and is shortened by asking for several links at once. The memory that
+//! keys and values own is scattered over the heap, and their types do not say where. So any word of an
 //! entry that looks like an address is prefetched, which is harmless if it is not one.
 //!
 //! The invariant: only whole words inside the borrowed value are loaded, and only by assembly. So
@@ -12,24 +12,29 @@
 /// Beyond these, a value is more likely to hold plain data than more pointers.
 const MAX_WORDS: usize = 16;
 
-/// How much of a key to ask for. Asking for its past waits for its entry.
-#[derive(Clone, Copy)]
-pub(super) enum Depth {
-    Entry,
-    Past,
+const LINE_BYTES: usize = 64;
+/// Asking for more at once only keeps the first from being used.
+const MAX_BYTES: usize = 64 * LINE_BYTES;
+
+/// Asks for the memory that `value` lies in.
+#[inline]
+pub(crate) fn prefetch<T: ?Sized>(value: &T) {
+    prefetch_bytes(std::ptr::from_ref(value).addr(), size_of_val(value));
 }
 
-/// Asks for the memory at `value` and after it.
+/// Asks for `bytes` from `address` on, which need not be valid.
 #[inline]
-pub(super) fn prefetch<T>(value: &T) {
-    let address = std::ptr::from_ref(value).addr();
-    // SAFETY: the word is a local.
-    unsafe { prefetch_pointee(&raw const address) };
+pub(crate) fn prefetch_bytes(address: usize, bytes: usize) {
+    let Some(last) = bytes.min(MAX_BYTES).checked_sub(1) else { return };
+    for line in 0..last.div_ceil(LINE_BYTES) {
+        prefetch_line(address.wrapping_add(line * LINE_BYTES));
+    }
+    prefetch_line(address.wrapping_add(last));
 }
 
 /// Asks for the memory that `value` owns.
 #[inline]
-pub(super) fn prefetch_pointees<T>(value: &T) {
+pub(crate) fn prefetch_pointees<T>(value: &T) {
     if std::mem::needs_drop::<T>() && align_of::<T>() >= size_of::<usize>() {
         let first = std::ptr::from_ref(value).cast::<usize>();
         for word in 0..MAX_WORDS.min(size_of::<T>() / size_of::<usize>()) {
@@ -37,6 +42,14 @@ pub(super) fn prefetch_pointees<T>(value: &T) {
             unsafe { prefetch_pointee(first.wrapping_add(word)) };
         }
     }
+}
+
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
+#[inline]
+fn prefetch_line(address: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: every x86-64 has SSE, and a prefetch never faults.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address)) };
 }
 
 /// # Safety
@@ -68,3 +81,6 @@ unsafe fn prefetch_pointee(word: *const usize) {
 
 #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", not(miri))))]
 unsafe fn prefetch_pointee(_: *const usize) {}
+
+#[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", not(miri))))]
+fn prefetch_line(_: usize) {}
