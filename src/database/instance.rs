@@ -2,7 +2,6 @@
 
 use super::catalog::Catalog;
 use super::sample::Sample;
-use super::turns::Turns;
 use crate::Timestamp;
 use crate::disk::Disk;
 use crate::engine::Core;
@@ -19,7 +18,6 @@ pub(super) struct Instance {
     pub checkpoints: Tally,
     pub failed_checkpoints: Tally,
     pub collector_signal: Signal,
-    pub turns: Turns,
 }
 
 impl Instance {
@@ -33,7 +31,6 @@ impl Instance {
             checkpoints: Tally::new(0),
             failed_checkpoints: Tally::new(0),
             collector_signal: Signal::default(),
-            turns: Turns::default(),
         }
     }
 

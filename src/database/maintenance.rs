@@ -36,7 +36,7 @@ pub(super) fn run_collector(instance: &Instance) {
             return;
         }
         instance.core.journal().inspect(|journal| journal.check_files());
-        instance.turns.end_overlong_turn();
+        instance.core.turns.end_overlong_turn();
         instance.collect_garbage();
     }
 }

@@ -9,7 +9,6 @@ mod lifetime;
 mod maintenance;
 mod sample;
 mod transact;
-mod turns;
 
 use std::fmt;
 use std::path::Path;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Database;
-use super::turns::{Turn, Turns};
+use crate::engine::Turn;
 use crate::sync::{random, thread, yield_to_executor};
 use crate::{Error, Isolation, Result, Timestamp, Transaction};
 
@@ -29,7 +29,8 @@ pub struct Committed<T> {
 impl Database {
     /// Runs `body` in a transaction and commits it. After a conflict it backs off and runs `body`
     /// again on a new snapshot, so `body` should have no other side effects. A caller that
-    /// keeps losing is given a turn, for which other callers wait, so none starves.
+    /// keeps losing is given a turn, for which other commits to those tables wait. So none starves,
+    /// unless `body` takes longer than the longest turn, eight seconds.
     ///
     /// To abort with an error of your own, use [`try_transact`](Self::try_transact).
     ///
@@ -98,11 +99,8 @@ impl Database {
         let mut retries = Retries::new(self);
         loop {
             let mut tx = self.begin_with(isolation);
-            let value = body(&mut tx)?;
-            if retries.must_give_way() {
-                retries.give_way(&tx);
-            }
-            match tx.commit() {
+            let value = retries.turn.run(|| body(&mut tx))?;
+            match tx.commit_in_turn(&retries.turn) {
                 Ok(timestamp) => return Ok(Committed { value, timestamp }),
                 Err(error) => retries.back_off(error)?,
             }
@@ -143,11 +141,8 @@ impl Database {
         let mut retries = Retries::new(self);
         loop {
             let mut tx = self.begin_with(isolation);
-            let value = body(&mut tx)?;
-            if retries.must_give_way() {
-                retries.turns.give_way(&tx).await;
-            }
-            match tx.commit_async().await {
+            let value = retries.turn.run(|| body(&mut tx))?;
+            match tx.commit_in_turn_async(&mut retries.turn).await {
                 Ok(timestamp) => return Ok(Committed { value, timestamp }),
                 Err(error) => retries.back_off_async(error).await?,
             }
@@ -158,34 +153,24 @@ impl Database {
 /// One call's conflicts so far.
 struct Retries<'a> {
     db: &'a Database,
-    turns: &'a Turns,
     count: u32,
-    turn: Option<Turn<'a>>,
+    turn: Turn,
 }
 
 impl<'a> Retries<'a> {
     #[inline]
     fn new(db: &'a Database) -> Self {
-        Self { db, turns: &db.0.instance.turns, count: 0, turn: None }
+        Self { db, count: 0, turn: Turn::default() }
     }
 
     /// A forked child must wait for nobody.
-    #[inline]
-    fn must_give_way(&self) -> bool {
-        self.turns.is_anyone_queued() && self.turn.is_none() && !self.db.core().opener.has_forked()
-    }
-
-    #[cold]
-    fn give_way(&self, tx: &Transaction) {
-        self.turns.block_on(self.turns.give_way(tx));
+    fn is_due_a_turn(&self) -> bool {
+        self.count >= RETRIES_BEFORE_QUEUEING && !self.db.core().opener.has_forked()
     }
 
     /// Gives the table of a conflict that may be retried, and any other error back.
     fn count(&mut self, error: Error) -> Result<String> {
         self.count += 1;
-        if self.count == RETRIES_BEFORE_QUEUEING && !self.db.core().opener.has_forked() {
-            self.turn = Some(self.turns.enqueue());
-        }
         match error {
             Error::Conflict { table } if self.count < self.db.0.max_attempts => Ok(table),
             error => Err(error),
@@ -195,8 +180,9 @@ impl<'a> Retries<'a> {
     #[cold]
     fn back_off(&mut self, error: Error) -> Result<()> {
         let table = self.count(error)?;
-        if let Some(turn) = &self.turn {
-            self.turns.block_on(turn.wait_to_retry(&table));
+        if self.is_due_a_turn() {
+            let turns = &self.db.core().turns;
+            turns.block_on(self.turn.wait(turns, &table));
         }
         match self.retries_at_this_rank().checked_sub(YIELDING_RETRIES) {
             None => thread::yield_now(),
@@ -211,8 +197,8 @@ impl<'a> Retries<'a> {
 
     async fn back_off_async(&mut self, error: Error) -> Result<()> {
         let table = self.count(error)?;
-        if let Some(turn) = &self.turn {
-            turn.wait_to_retry(&table).await;
+        if self.is_due_a_turn() {
+            self.turn.wait(&self.db.core().turns, &table).await;
         }
         // A random number of times, or tasks that conflict would always wake in the same order.
         for _ in 0..=random() % u64::from(self.retries_at_this_rank().min(7) + 1) {

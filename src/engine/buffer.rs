@@ -34,6 +34,7 @@ pub(super) struct Buffer<K, D: DataType> {
     pub order: Option<Box<dyn Any + Send + Sync>>,
     /// The places of the written keys that `order` has yet to take in.
     pub unordered: Vec<usize>,
+    pub iter_start: IterStart<K>,
     /// These three are what installing left over, to be dropped after the latches.
     changes: Option<Changes<K, D>>,
     spare_keys: Vec<K>,
@@ -52,6 +53,22 @@ pub(super) struct Access<K, D: DataType> {
     /// The key as the transaction last read it, if its type can keep that up to date.
     view: Option<Box<Option<D::State>>>,
     prepared: Prepared,
+}
+
+/// What an iteration can skip, so that taking the first entry again and again is not quadratic.
+pub(super) struct IterStart<K> {
+    /// No access before this place has left its key present.
+    pub place: usize,
+    /// The transaction has written every stored key in this many shards.
+    pub shards: usize,
+    /// And in the tree, every one before this.
+    pub key: Option<K>,
+}
+
+impl<K> Default for IterStart<K> {
+    fn default() -> Self {
+        Self { place: 0, shards: 0, key: None }
+    }
 }
 
 /// A range, and how much of it has been read from each end.
@@ -125,6 +142,7 @@ impl<K: Key, D: DataType> Buffer<K, D> {
             ranges: Vec::new(),
             order: None,
             unordered: Vec::new(),
+            iter_start: IterStart::default(),
             changes: None,
             spare_keys: Vec::new(),
             uninstalled: Vec::new(),
@@ -167,6 +185,7 @@ impl<K: Key, D: DataType> Buffer<K, D> {
     /// The Update rule.
     #[inline]
     pub fn update(&mut self, place: usize, effect: D::Effect) {
+        self.iter_start.place = self.iter_start.place.min(place);
         let access = &mut self.accesses[place];
         access.is_blind &= D::commutes(&effect);
         if self.order.is_some() && !mem::replace(&mut access.is_in_order, true) {
@@ -417,6 +436,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         self.ranges.clear();
         self.order = None;
         self.unordered.clear();
+        self.iter_start = IterStart::default();
         self.changes = None;
         self.spare_keys.clear();
         self.uninstalled.clear();

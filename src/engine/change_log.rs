@@ -119,11 +119,12 @@ impl ChangeLog {
     pub fn take(&self, cursor: &mut FeedCursor, end: Timestamp) -> Result<Batch, Lagged> {
         let (mut batch, mut bytes, mut next) = (Batch::new(), 0, end.max(cursor.next));
         for (&ct, commit) in self.contents.lock().commits.range(cursor.next..next) {
-            if batch.len() == BATCH_COMMITS || bytes >= BATCH_BYTES {
+            bytes += commit.bytes;
+            // The first is delivered at once, whatever its size.
+            if batch.len() == BATCH_COMMITS || (bytes > BATCH_BYTES && !batch.is_empty()) {
                 next = ct;
                 break;
             }
-            bytes += commit.bytes;
             batch.push_back((ct, commit.clone()));
         }
         self.advance(cursor, next).map(|()| batch)

@@ -4,13 +4,15 @@
 //! serializably read; check the keys; take the timestamp; check the scans; install; send the frame;
 //! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
-//! Whatever fails or panics on the way, dropping the [`Attempt`] takes back the versions and frees
-//! the latches, and dropping the reservation tells the journal of the wasted timestamp. Nothing here
-//! knows a table's types.
+//! An attempt may let go and start again: to read from disk what the journal store builds on, or
+//! because a task must not wait long for a latch. Whatever fails or panics on the way, dropping the
+//! [`Attempt`] takes back the versions and frees the latches, and dropping the reservation tells the
+//! journal of the wasted timestamp. Nothing here knows a table's types.
 
 use super::part::{Part, Scanned};
 use super::session::{Descriptor, Session};
 use super::shared::Core;
+use super::turns::{Turn, Waiting};
 use crate::journal::{self, FrameWriter, Journal, Reservation};
 use crate::stats::OwnCounts;
 use crate::store::{Busy, Effort, Patience, Resize, Upkeep};
@@ -20,6 +22,8 @@ use crate::{Error, Isolation, Result, Timestamp};
 
 /// From this many keys on, installing them in order saves more cache misses than sorting costs.
 const SORTED_KEYS: usize = 4096;
+/// A task that has yielded this often has seen others take its latches again and again.
+const YIELDS_BEFORE_QUEUEING: u32 = 4;
 
 #[derive(Clone, Copy)]
 pub(super) struct CommitOptions {
@@ -43,12 +47,16 @@ impl From<Error> for Interruption {
     }
 }
 
-pub(super) fn commit(mut session: Session, options: CommitOptions) -> Result<Timestamp> {
+pub(super) fn commit(
+    mut session: Session,
+    options: CommitOptions,
+    turn: &Turn,
+) -> Result<Timestamp> {
     if !session.has_writes && options.chosen.is_none() {
         return session.core.check_open().map(|()| session.st);
     }
-    let decision = decide(&mut session, options);
-    match conclude(session, &decision) {
+    let decision = decide(&mut session, options, turn);
+    match end_transaction(session, &decision) {
         Some((journal, clock)) => block_on(acknowledge(journal, clock, decision)),
         None => decision,
     }
@@ -57,19 +65,23 @@ pub(super) fn commit(mut session: Session, options: CommitOptions) -> Result<Tim
 pub(super) async fn commit_async(
     mut session: Session,
     options: CommitOptions,
+    turn: &mut Turn,
 ) -> Result<Timestamp> {
     if !session.has_writes {
-        return commit(session, options);
+        return commit(session, options, turn);
     }
-    let decision = decide_async(&mut session, options).await;
-    match conclude(session, &decision) {
+    let decision = decide_async(&mut session, options, turn).await;
+    match end_transaction(session, &decision) {
         Some((journal, clock)) => acknowledge(journal, clock, decision).await,
         None => decision,
     }
 }
 
-fn decide(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp> {
+fn decide(session: &mut Descriptor, options: CommitOptions, turn: &Turn) -> Result<Timestamp> {
     let mut commit = Commit::prepare(session, options)?;
+    if commit.must_give_way() {
+        commit.give_way_blocking(turn);
+    }
     loop {
         let outcome = match commit.core.journal() {
             Some(journal) => {
@@ -80,17 +92,24 @@ fn decide(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp>
         match outcome {
             Ok(ct) => return Ok(ct),
             Err(Interruption::Refused(error)) => return Err(error),
-            // Both come before a chosen timestamp is taken, and a thread is never told `Busy`.
-            Err(Interruption::Unfetched | Interruption::Busy(..)) => commit.fetch()?,
+            Err(Interruption::Unfetched) => commit.fetch()?,
+            Err(Interruption::Busy(..)) => unreachable!("a thread never gives up on a latch"),
         }
     }
 }
 
 /// It holds no latch and no room when it yields.
-async fn decide_async(session: &mut Descriptor, options: CommitOptions) -> Result<Timestamp> {
+async fn decide_async(
+    session: &mut Descriptor,
+    options: CommitOptions,
+    turn: &mut Turn,
+) -> Result<Timestamp> {
     let mut commit = Commit::prepare(session, options)?;
-    let mut patience = Patience::Task;
+    let (mut patience, mut yields) = (Patience::Task, 0);
     loop {
+        if commit.must_give_way() {
+            commit.give_way(turn, Waiting::Yielding).await;
+        }
         let outcome = match commit.core.journal() {
             Some(journal) => {
                 let mut reservation = journal.reserve().await?;
@@ -103,8 +122,12 @@ async fn decide_async(session: &mut Descriptor, options: CommitOptions) -> Resul
             Err(Interruption::Refused(error)) => return Err(error),
             Err(Interruption::Unfetched) => commit.fetch()?,
             Err(Interruption::Busy(place, busy)) => {
-                patience = Patience::YieldedTask;
-                commit.parts[place].latches.yield_for(busy).await;
+                (patience, yields) = (Patience::YieldedTask, yields + 1);
+                let part = &mut commit.parts[place];
+                if yields >= YIELDS_BEFORE_QUEUEING {
+                    turn.wait(&commit.core.turns, &part.buffer.info().name).await;
+                }
+                part.latches.yield_for(busy).await;
             }
         }
     }
@@ -137,7 +160,7 @@ impl<'a> Commit<'a> {
         }
         // Whoever wrote nothing is never refused for what they read.
         let parts = if *has_writes { &mut parts[..] } else { &mut [] };
-        let is_large = budget.spent() >= SORTED_KEYS;
+        let is_large = budget.keys() >= SORTED_KEYS;
         for part in parts.iter_mut() {
             if is_large {
                 part.buffer.sort();
@@ -149,6 +172,24 @@ impl<'a> Commit<'a> {
         Ok(Self { core, st: *st, options, parts, frame, counts: pin.counts() })
     }
 
+    /// A forked child must wait for nobody.
+    #[inline]
+    fn must_give_way(&self) -> bool {
+        self.core.turns.is_anyone_queued() && !self.core.opener.has_forked()
+    }
+
+    #[cold]
+    fn give_way_blocking(&self, turn: &Turn) {
+        self.core.turns.block_on(self.give_way(turn, Waiting::Blocking));
+    }
+
+    async fn give_way(&self, turn: &Turn, waiting: Waiting) {
+        let parts = &*self.parts;
+        let is_written = |table: &str| parts.iter().any(|part| part.has_written_to(table));
+        self.core.turns.give_way(turn, waiting, &is_written).await;
+    }
+
+    /// With nothing held: reads the states that [`Attempt::gather`] did not find in memory.
     fn fetch(&mut self) -> Result<()> {
         self.parts.iter_mut().try_for_each(|part| part.buffer.fetch(&mut part.fetched))
     }
@@ -173,7 +214,9 @@ impl<'a> Commit<'a> {
         attempt.commit.core.check_open()?;
         attempt.check_scans(ct, patience)?;
         attempt.install(ct)?;
-        attempt.finish(ct);
+        attempt.send(ct);
+        // This releases the latches.
+        drop(attempt);
         Ok(ct)
     }
 }
@@ -205,7 +248,7 @@ impl Attempt<'_, '_> {
         Ok(())
     }
 
-    /// Makes sure that installing will read no file.
+    /// Finds in memory the states that the journal store builds on, so that installing reads no file.
     fn gather(&mut self) -> Result<(), Interruption> {
         if !self.commit.core.has_journal_store() {
             return Ok(());
@@ -278,8 +321,8 @@ impl Attempt<'_, '_> {
         overdraft.map_or(Ok(()), Err)
     }
 
-    /// Nothing can fail here, and no user code runs.
-    fn finish(&mut self, ct: Timestamp) {
+    /// Gives the commit to the journal and the feeds. Nothing can fail here, and no user code runs.
+    fn send(&mut self, ct: Timestamp) {
         let Commit { parts, frame, counts, .. } = self.commit;
         self.is_committed = true;
         if let Some(reservation) = &mut self.reservation
@@ -311,7 +354,10 @@ impl Drop for Attempt<'_, '_> {
 }
 
 /// Ends the transaction, and says how far the journal must be durable before the caller is told.
-fn conclude(session: Session, decision: &Result<Timestamp>) -> Option<(Arc<Journal>, Timestamp)> {
+fn end_transaction(
+    session: Session,
+    decision: &Result<Timestamp>,
+) -> Option<(Arc<Journal>, Timestamp)> {
     session.parts.iter().for_each(|part| tidy(&session.core, part, decision.is_ok()));
     let awaited = frontier_for(&session.core, decision);
     // This drops the user's values, and the caller must hear of the decision whatever they do.

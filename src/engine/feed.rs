@@ -8,13 +8,14 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::time::{Duration, Instant};
 
-use super::change_log::{Batch, FeedCursor, FeedLimits, Lagged};
+use super::change_log::{Batch, ChangeLog, FeedCursor, FeedLimits, Lagged};
 use super::session::Session;
 use super::shared::Core;
 use super::snapshot::Snapshot;
-use super::table::Table;
+use super::table::{Table, TableState};
 use crate::clock::Role;
-use crate::store::{Changes, Patience};
+use crate::format::TableInfo;
+use crate::store::{Changes, Latches, Patience};
 use crate::sync::{Arc, block_on, block_until};
 use crate::types::DataType;
 use crate::{Error, Key, Result, Timestamp};
@@ -37,8 +38,8 @@ pub struct Commit<K, V> {
 /// [`Builder::feed_bytes`](crate::Builder::feed_bytes) it ends with [`Error::Lagged`]. After
 /// the last commit of a closed database it ends with [`Error::Closed`].
 ///
-/// Like any read, receiving waits for the commits to the table that are being installed at that
-/// moment, whatever the timeout. That is microseconds, unless a key's or value's own code is slow.
+/// A commit is delivered only once the table's earlier ones have been installed. The blocking calls wait
+/// for that whatever their timeout, which takes about a microsecond for each key of those commits.
 ///
 /// As an [`Iterator`] it blocks for each commit, stops when the database closes, and gives any other
 /// error once, as its last item.
@@ -82,12 +83,12 @@ impl<K: Key, D: DataType> Feed<K, D> {
     /// [`Error::Lagged`], [`Error::Closed`], or [`Error::Halted`] if the journal has failed.
     /// Each is final.
     pub fn recv(&mut self) -> Result<Commit<K, D::Value>> {
-        self.pop().map_or_else(|| block_on(self.recv_async()), Ok)
+        self.pop().map_or_else(|| block_on(self.receive(Patience::Thread)), Ok)
     }
 
     /// As [`recv`](Self::recv), but gives `None` if no commit can be delivered within `timeout`.
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Option<Commit<K, D::Value>>> {
-        block_until(self.recv_async(), Instant::now().checked_add(timeout)).transpose()
+        block_until(self.receive(Patience::Thread), Instant::now().checked_add(timeout)).transpose()
     }
 
     /// As [`recv`](Self::recv), but gives `None` if no commit can be delivered now.
@@ -97,12 +98,18 @@ impl<K: Key, D: DataType> Feed<K, D> {
 
     /// As [`recv`](Self::recv), without blocking the thread. Dropping the future loses no commit.
     pub async fn recv_async(&mut self) -> Result<Commit<K, D::Value>> {
+        self.receive(Patience::Task).await
+    }
+
+    async fn receive(&mut self, patience: Patience) -> Result<Commit<K, D::Value>> {
         loop {
             if let Some(commit) = self.pop() {
                 return Ok(commit);
             }
             self.end.clone().map_or(Ok(()), Err)?;
-            let fetched = self.fetch().await;
+            let TableState { core, info, latches, log, .. } = self.table.state();
+            let fetched =
+                Source { core, info, latches, log }.fetch(&mut self.cursor, patience).await;
             self.ready = fetched.inspect_err(|error| self.end = Some(error.clone()))?;
         }
     }
@@ -115,25 +122,46 @@ impl<K: Key, D: DataType> Feed<K, D> {
             changes.list.iter().map(|(key, state)| (key.clone(), state.as_ref().map(D::value)));
         Some(Commit { timestamp, changes: changes.collect() })
     }
+}
 
-    async fn fetch(&mut self) -> Result<Batch> {
-        let table = self.table.state();
-        let lagged = |Lagged| Error::Lagged { table: table.info.name.clone() };
-        // A thread never gives up.
-        let await_commits_below = |end| _ = table.latches.await_all(end, Patience::Thread);
-        let first = table.log.waiters.until(0, || {
-            let health = || table.core.journal().map_or(Ok(()), |journal| journal.check_health());
-            let open = health().and_then(|()| table.core.check_open());
-            if open.is_err() {
+/// What a feed reads from, without its table's types.
+struct Source<'a> {
+    core: &'a Core,
+    info: &'a TableInfo,
+    latches: &'a Latches,
+    log: &'a ChangeLog,
+}
+
+impl Source<'_> {
+    async fn fetch(self, cursor: &mut FeedCursor, patience: Patience) -> Result<Batch> {
+        let first = self.first(*cursor, patience).await?;
+        self.core.reach(first.next()).await?;
+        // What is ready need not wait for a later commit.
+        let now = self.core.now();
+        let end = self.latches.first_in_flight().map_or(now, |ct| ct.min(now).max(first.next()));
+        self.latches.all_ended(end, patience).await;
+        self.log.take(cursor, end).map_err(|Lagged| self.lagged())
+    }
+
+    /// Waits until the log has a commit for the cursor, or never will.
+    async fn first(&self, cursor: FeedCursor, patience: Patience) -> Result<Timestamp> {
+        let first = || self.log.first(cursor).map_err(|Lagged| self.lagged()).transpose();
+        let ending = || {
+            let health = self.core.journal().map_or(Ok(()), |journal| journal.check_health());
+            health.and_then(|()| self.core.check_open()).err()
+        };
+        match self.log.waiters.until(0, || first().map(Ok).or_else(|| ending().map(Err))).await {
+            Ok(first) => first,
+            Err(ending) => {
                 // A commit that got in before that may still be publishing.
-                await_commits_below(table.core.sequencer.publish_and_read());
+                self.latches.all_ended(self.core.sequencer.publish_and_read(), patience).await;
+                first().unwrap_or(Err(ending))
             }
-            table.log.first(self.cursor).map_err(lagged).transpose().or(open.err().map(Err))
-        });
-        table.core.reach(first.await?.next()).await?;
-        let end = table.core.now();
-        await_commits_below(end);
-        table.log.take(&mut self.cursor, end).map_err(lagged)
+        }
+    }
+
+    fn lagged(&self) -> Error {
+        Error::Lagged { table: self.info.name.clone() }
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::mem;
 use std::ops::{Bound, ControlFlow};
 
 use super::reader::{Reader, clone_next};
@@ -26,18 +27,22 @@ pub struct Iter<'a, K, D: DataType> {
     /// Present once it has turned to the tree.
     cursor: Option<Cursor>,
     passed: Option<K>,
+    has_met_stored_key: bool,
     is_finished: bool,
 }
 
 impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
     pub(super) fn new(reader: Reader<'a, K, D>) -> Self {
+        let start = reader.own.as_ref().map(|own| (own.iter_start.place, own.iter_start.shards));
+        let (own_visited, shards_listed) = start.unwrap_or_default();
         Self {
             reader,
-            own_visited: 0,
-            shards_listed: 0,
+            own_visited,
+            shards_listed,
             keys: Vec::new(),
             cursor: None,
             passed: None,
+            has_met_stored_key: false,
             is_finished: false,
         }
     }
@@ -53,13 +58,17 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
     fn walk_own(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {
         let Some(own) = &mut self.reader.own else { return ControlFlow::Continue(()) };
         while let Some(access) = own.accesses.get(self.own_visited) {
+            let place = self.own_visited;
             self.own_visited += 1;
-            if access.effect.is_some() {
-                match own.own_state(self.own_visited - 1, self.reader.st) {
-                    (key, Ok(Some(state))) => visit(key, Ok(&state))?,
-                    (key, Err(error)) => visit(key, Err(error))?,
-                    (_, Ok(None)) => {}
-                }
+            let flow = match access.effect.is_some().then(|| own.own_state(place, self.reader.st)) {
+                Some((key, Ok(Some(state)))) => Some(visit(key, Ok(&state))),
+                Some((key, Err(error))) => Some(visit(key, Err(error))),
+                Some((_, Ok(None))) | None => None,
+            };
+            match flow {
+                Some(flow) => flow?,
+                None if own.iter_start.place == place => own.iter_start.place += 1,
+                None => {}
             }
         }
         ControlFlow::Continue(())
@@ -70,13 +79,18 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
         while self.cursor.is_none() {
             while let Some(key) = self.keys.pop() {
                 let (hash, mut flow) = (table.hash(&key), ControlFlow::Continue(()));
-                if !self.reader.has_written(hash, &key)
-                    && let Err(error) =
-                        table.lookup_key(hash, &key, st, &mut |state| flow = visit(&key, Ok(state)))
-                {
+                if self.reader.has_written(hash, &key) {
+                    continue;
+                }
+                self.has_met_stored_key = true;
+                let read = &mut |state: &_| flow = visit(&key, Ok(state));
+                if let Err(error) = table.lookup_key(hash, &key, st, read) {
                     flow = visit(&key, Err(error));
                 }
                 flow?;
+            }
+            if let Some(own) = self.reader.own.as_mut().filter(|_| !self.has_met_stored_key) {
+                own.iter_start.shards = self.shards_listed;
             }
             let Some(shard) = ShardId::all().nth(self.shards_listed) else { break };
             table.latches.await_shard(shard, st);
@@ -92,8 +106,9 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
 
     fn walk_tree(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {
         let Some(cursor) = &mut self.cursor else { return ControlFlow::Continue(()) };
-        let (reader, mut stopped_at) = (&self.reader, None);
-        let range = (Bound::Unbounded, Bound::Unbounded);
+        let (reader, mut first, mut stopped_at) = (&self.reader, None, None);
+        let start = reader.own.as_ref().and_then(|own| own.iter_start.key.as_ref());
+        let range = (start.map_or(Bound::Unbounded, Bound::Included), Bound::Unbounded);
         let whole = Span { range, direction: Direction::Ascending, st: reader.st };
         let may_repeat = self.shards_listed > 0 || reader.own.is_some();
         let span = whole.after(self.passed.as_ref());
@@ -103,10 +118,16 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
                 if ShardId::of(hash).index() < self.shards_listed || reader.has_written(hash, key) {
                     return ControlFlow::Continue(());
                 }
+                if !mem::replace(&mut self.has_met_stored_key, true) {
+                    first = Some(key.clone());
+                }
             }
             visit(key, state).map_break(|()| stopped_at = Some(key.clone()))
         });
         self.passed = stopped_at;
+        if let Some(own) = self.reader.own.as_mut().filter(|_| first.is_some()) {
+            own.iter_start.key = first;
+        }
         flow
     }
 }

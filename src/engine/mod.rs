@@ -26,6 +26,7 @@ mod shared;
 mod snapshot;
 mod table;
 mod transaction;
+mod turns;
 
 pub(crate) use any_table::{AnyTable, Rows};
 pub(crate) use change_log::FeedLimits;
@@ -37,3 +38,4 @@ pub(crate) use shared::{Core, Durable};
 pub use snapshot::Snapshot;
 pub use table::{OrderedTable, Table};
 pub use transaction::Transaction;
+pub(crate) use turns::Turn;

@@ -72,6 +72,10 @@ impl Part {
         (buffer.expect("a database opens each table with one pair of types"), &mut self.latches)
     }
 
+    pub fn has_written_to(&self, table: &str) -> bool {
+        self.buffer.info().name == table && self.latches.written().next().is_some()
+    }
+
     #[cold]
     pub fn conflict(&self) -> Error {
         Error::Conflict { table: self.buffer.info().name.clone() }

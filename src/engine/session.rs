@@ -44,7 +44,7 @@ pub(crate) struct Descriptor {
 pub(super) struct Budget(usize);
 
 impl Budget {
-    pub fn spent(&self) -> usize {
+    pub fn keys(&self) -> usize {
         self.0
     }
 

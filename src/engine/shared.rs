@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::turns::Turns;
 use crate::clock::{Registry, RetentionWindow, Sequencer, View};
 use crate::journal::{Journal, Reservation};
 use crate::stats::Counters;
@@ -20,6 +21,7 @@ pub(crate) struct Core {
     pub opened_at: Timestamp,
     pub durable: Option<Durable>,
     pub opener: Process,
+    pub turns: Arc<Turns>,
     closed: AtomicBool,
 }
 
@@ -43,6 +45,7 @@ impl Core {
             opened_at: clock,
             durable,
             opener: Process::current(),
+            turns: Arc::default(),
             closed: AtomicBool::new(false),
         }
     }

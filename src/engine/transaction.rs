@@ -13,6 +13,7 @@ use super::range::Range;
 use super::reader::{Reader, lend_each};
 use super::session::{Budget, Session};
 use super::table::{OrderedTable, Table};
+use super::turns::Turn;
 use crate::store::Direction;
 use crate::sync::{KeyHash, ShardId};
 use crate::types::{Assign, DataType, Delete, Increment, Lend, Payload, Set};
@@ -295,12 +296,6 @@ impl Transaction {
         Ok(Reader { table, st, own: Some(part.typed().0) })
     }
 
-    pub(crate) fn has_written_to(&self, table: &str) -> bool {
-        let mut parts = self.session.parts.iter();
-        parts
-            .any(|part| part.buffer.info().name == table && part.latches.written().next().is_some())
-    }
-
     /// Makes all the updates visible at once, and returns the commit timestamp.
     ///
     /// Under [`Durability::Sync`](crate::Durability::Sync) it returns once they are on disk. A
@@ -316,7 +311,16 @@ impl Transaction {
     /// [`OutcomeUnknown`](crate::Error::OutcomeUnknown) may the commit have happened.
     #[inline]
     pub fn commit(self) -> Result<Timestamp> {
-        commit::commit(self.session, CommitOptions { isolation: self.isolation, chosen: None })
+        self.commit_in_turn(&Turn::default())
+    }
+
+    #[inline]
+    pub(crate) fn commit_in_turn(self, turn: &Turn) -> Result<Timestamp> {
+        commit::commit(
+            self.session,
+            CommitOptions { isolation: self.isolation, chosen: None },
+            turn,
+        )
     }
 
     /// As [`commit`](Self::commit), at a timestamp of the caller's choice, to which the clock moves.
@@ -330,7 +334,11 @@ impl Transaction {
     /// or above every snapshot.
     pub fn commit_at(self, timestamp: impl Into<Timestamp>) -> Result<Timestamp> {
         let chosen = Some(timestamp.into());
-        commit::commit(self.session, CommitOptions { isolation: self.isolation, chosen })
+        commit::commit(
+            self.session,
+            CommitOptions { isolation: self.isolation, chosen },
+            &Turn::default(),
+        )
     }
 
     /// As [`commit`](Self::commit), but it waits for the disk, for room in the journal and for a long
@@ -355,11 +363,12 @@ impl Transaction {
     /// # }).unwrap();
     /// ```
     pub async fn commit_async(self) -> Result<Timestamp> {
-        commit::commit_async(
-            self.session,
-            CommitOptions { isolation: self.isolation, chosen: None },
-        )
-        .await
+        self.commit_in_turn_async(&mut Turn::default()).await
+    }
+
+    pub(crate) async fn commit_in_turn_async(self, turn: &mut Turn) -> Result<Timestamp> {
+        let options = CommitOptions { isolation: self.isolation, chosen: None };
+        commit::commit_async(self.session, options, turn).await
     }
 
     /// Discards the updates, as dropping the transaction does.

@@ -110,6 +110,9 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
     ) -> Result<()> {
         let respells =
             self.is_journaled && before.newest.is_some_and(|newest| D::respells(newest, &effect));
+        if let Some(changes) = &mut self.changes {
+            changes.bytes += D::copied_bytes(before.newest, &effect);
+        }
         let refused = |refusal: Refusal| refusal.in_table(&self.table.name);
         match apply_effect::<D>(before.newest, effect, self.stamps, before.seen) {
             Ok(applied) => *state = applied,

@@ -287,6 +287,20 @@ impl Latches {
         pending.try_for_each(|shard| self.await_holder(shard, st, patience))
     }
 
+    /// As [`await_all`](Self::await_all), yielding whenever `patience` runs out.
+    pub async fn all_ended(&self, st: Timestamp, patience: Patience) {
+        while let Err(busy) = self.await_all(st, patience) {
+            self.released(busy).await;
+        }
+    }
+
+    /// The lowest timestamp that is being installed. It is only a hint.
+    pub fn first_in_flight(&self) -> Option<Timestamp> {
+        let stamped =
+            self.latches.iter().map(Latch::pending).filter(|it| ![NONE, STAMPING].contains(it));
+        stamped.min().map(|after| Timestamp::new(after - 1))
+    }
+
     /// [`await_in_flight`](Self::await_in_flight), for a scan.
     pub fn await_ordered(&self, st: Timestamp) {
         // A thread never gives up.

@@ -157,6 +157,13 @@ pub trait DataType: 'static {
         false
     }
 
+    /// For a type whose states share structure: about how much of `state` applying `effect` copies.
+    #[doc(hidden)]
+    fn copied_bytes(state: Option<&Self::State>, effect: &Self::Effect) -> usize {
+        let _ = (state, effect);
+        0
+    }
+
     /// The state that `effect` leaves, if it holds that ready. It is then encoded before latching.
     #[doc(hidden)]
     fn assigned(effect: &Self::Effect) -> Option<&Self::State> {

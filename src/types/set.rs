@@ -16,6 +16,9 @@ use crate::{Timestamp, codec};
 /// Each element with its latest add. Versions share all but the path to what changed.
 type Elements<T> = RedBlackTreeMapSync<T, Timestamp>;
 
+/// What the allocator gives for one node of that tree.
+const NODE_BYTES: usize = 48;
+
 /// Edits that the journal may hold for any set, however small, before the whole set is restated.
 const MIN_EDITS_BEFORE_RESTATING: u64 = 16;
 
@@ -147,6 +150,14 @@ impl<T: Payload + Ord> DataType for Set<T> {
                 !codec::encode_alike(&codec::payload(held), &codec::payload(given), &mut scratch)
             })
         })
+    }
+
+    fn copied_bytes(state: Option<&SetState<T>>, effect: &SetEffect<T>) -> usize {
+        let size = state.map_or(0, |state| state.elements.size()) + effect.add.len();
+        let path_nodes =
+            (effect.add.len() + effect.remove.len()) * (size.max(1).ilog2() as usize + 1);
+        let nodes = if effect.clear { size } else { path_nodes.min(size) };
+        nodes * NODE_BYTES + effect.add.len() * (NODE_BYTES + size_of::<T>())
     }
 
     const EDIT_VIEW: Option<fn(&mut Option<SetState<T>>, &SetEffect<T>)> = Some(edit_view);

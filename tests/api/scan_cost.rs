@@ -104,6 +104,37 @@ fn popping_from_both_ends_in_one_transaction_is_not_quadratic() {
 }
 
 #[test]
+fn popping_with_iter_in_one_transaction_is_not_quadratic() {
+    on_both_kinds(STORES, |db, kind| {
+        assert_at_most_n_log_n(|steps| {
+            let queue = kind.open::<Probe, Sum>(db, &steps.to_string());
+            commit(db, |tx| (0..steps).try_for_each(|key| tx.incr(&queue, &Probe(key), 1)));
+            let mut tx = db.begin();
+            let calls = calls_in(|| {
+                for _ in 0..steps {
+                    let (key, _) = tx.iter(&queue).unwrap().next().unwrap().unwrap();
+                    tx.delete(&queue, &key).unwrap();
+                }
+            });
+            assert_eq!(entries(tx.iter(&queue)), []);
+            calls
+        });
+    });
+}
+
+#[test]
+fn a_key_that_iter_found_deleted_is_there_once_it_is_written_again() {
+    on_both_kinds(STORES, |db, kind| {
+        let table: Counters = kind.open(db, "counters");
+        commit(db, |tx| (0..3).try_for_each(|key| tx.incr(&table, &key, 1)));
+        let mut tx = pending(db, |tx| (0..3).try_for_each(|key| tx.delete(&table, &key)));
+        assert_eq!(entries(tx.iter(&table)), []);
+        tx.incr(&table, &1, 5).unwrap();
+        assert_eq!(entries(tx.iter(&table)), [(1, 5)]);
+    });
+}
+
+#[test]
 fn a_range_after_each_write_does_not_pay_for_the_writes_elsewhere() {
     assert_steps_are_n_log_n(|tx, queue, step, end| {
         tx.incr(queue, &Probe(end + step), 1).unwrap();

@@ -1,5 +1,6 @@
 //! Everyone gets a turn, however busy the others keep a key.
 
+use std::cell::OnceCell;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -120,6 +121,26 @@ fn threads_with_long_commits_do_not_shut_out_a_task() {
     });
 }
 
+#[test]
+fn threads_with_long_commits_to_each_of_its_tables_do_not_shut_out_a_task() {
+    const TABLES: u64 = 5;
+    on(&[Store::Memory], |db, _| {
+        let tables = Vec::from_iter((0..TABLES).map(|it| db.table(&it.to_string()).unwrap()));
+        let next = AtomicU64::new(0);
+        thread_local!(static OWN: OnceCell<u64> = const { OnceCell::new() });
+        let keep_one_busy = || {
+            let own = OWN.with(|own| *own.get_or_init(|| next.fetch_add(1, Ordering::Relaxed)));
+            commit_slowly(db, &tables[(own % TABLES) as usize], 20 * HOLD);
+        };
+        assert_finishes_against(3 * TABLES, keep_one_busy, || {
+            let tx =
+                pending(db, |tx| tables.iter().try_for_each(|it| tx.incr(it, &Probe(0), 1 << 32)));
+            run_sluggishly(tx.commit_async()).unwrap();
+        });
+        assert!(tables.iter().all(|table| read(db, table, &Probe(0)).unwrap() >> 32 == 1));
+    });
+}
+
 type Body<'a> = &'a mut dyn FnMut(&mut Transaction) -> Result<()>;
 
 /// The blocking form and the async one, which must behave alike.
@@ -149,8 +170,10 @@ fn a_slow_transact_wins_against_quick_ones_that_never_pause() {
                     tx.incr(&table, &0, 1 << 32)
                 };
                 assert_finishes_against(1, quick, || transact(db, &mut slow).unwrap());
+                let by_hand = || _ = bump(db, &table, 0);
+                assert_finishes_against(1, by_hand, || transact(db, &mut slow).unwrap());
             }
-            assert_eq!(read(db, &table, &0).unwrap() >> 32, 2);
+            assert_eq!(read(db, &table, &0).unwrap() >> 32, 4);
         });
     }
 }
@@ -178,9 +201,8 @@ fn each_of_256_threads_gets_a_number_from_one_register_under_sync() {
 
 #[test]
 fn a_transact_nested_in_one_that_has_the_turn_ends() {
-    /// Enough that the outer call is given a turn, for which the inner one then waits.
+    /// Enough that the outer call is given a turn.
     const LOSSES: i64 = 8;
-    // Side by side, since each waits out a turn.
     in_parallel(2, |form| {
         on(&[Store::Memory], |db, _| {
             let (table, transact) = (counters(db), FORMS[form as usize]);
@@ -193,5 +215,45 @@ fn a_transact_nested_in_one_that_has_the_turn_ends() {
             outer.unwrap();
             assert_eq!(read(db, &table, &0), Some(LOSSES + 100));
         });
+    });
+}
+
+#[test]
+fn a_transact_keeps_its_turn_through_one_that_is_nested_in_it() {
+    on_with(&[Store::Memory], few_attempts, |db, _| {
+        let table = counters(db);
+        for transact in FORMS {
+            let mut slow = |tx: &mut Transaction| {
+                transact(db, &mut |inner| inner.incr(&table, &1, 1))?;
+                thread::sleep(CHANCE);
+                tx.incr(&table, &0, 1 << 32)
+            };
+            let quick = || _ = bump(db, &table, 0);
+            assert_finishes_against(1, quick, || transact(db, &mut slow).unwrap());
+        }
+        assert_eq!(read(db, &table, &0).unwrap() >> 32, 2);
+    });
+}
+
+#[test]
+fn a_transact_that_outlasts_its_turn_is_given_a_longer_one() {
+    const LOSSES: u32 = 6;
+    on_with(&[Store::Memory], few_attempts, |db, _| {
+        let (table, mut attempts) = (counters(db), 0);
+        let slow = |tx: &mut Transaction| {
+            attempts += 1;
+            if attempts <= LOSSES {
+                bump(db, &table, 0);
+            } else {
+                thread::sleep(Duration::from_millis(1300));
+            }
+            tx.incr(&table, &0, 1 << 32)
+        };
+        let quick = || {
+            bump(db, &table, 0);
+            thread::sleep(HOLD);
+        };
+        assert_finishes_against(1, quick, || db.transact(Isolation::Snapshot, slow).unwrap());
+        assert_eq!(read(db, &table, &0).unwrap() >> 32, 1);
     });
 }

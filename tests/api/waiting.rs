@@ -155,6 +155,27 @@ fn an_async_scanner_yields_to_a_long_commit_to_the_table_that_it_scanned() {
     });
 }
 
+#[test]
+fn a_feed_delivers_what_is_ready_during_a_later_commit_and_yields_for_an_earlier_one() {
+    on_both_kinds(Store::UNSYNCED, |db, kind| {
+        let table: Counters = kind.open(db, "counters");
+        let (_, mut feed) = db.watch(&table).unwrap();
+        let ready = bump(db, &table, 0);
+        let stalled = Stalled::after_installing(db, pending(db, |tx| tx.incr(&table, &0, 1)));
+        assert_eq!(feed.try_recv().unwrap().unwrap().timestamp, ready);
+
+        // Whichever of these do not share the stalled key's latch go through.
+        let gets_through = |key| {
+            poll_once(pin!(pending(db, |tx| tx.incr(&table, &key, 1)).commit_async())).is_ready()
+        };
+        assert!((1..KEYS).any(gets_through));
+        let mut task = pin!(feed.recv_async());
+        assert!(poll_once(task.as_mut()).is_pending());
+        let earlier = stalled.resume().unwrap();
+        assert_eq!(pollster::block_on(task).unwrap().timestamp, earlier);
+    });
+}
+
 /// How often this thread has given up its core of its own accord.
 #[cfg(target_os = "linux")]
 fn sleeps() -> u64 {

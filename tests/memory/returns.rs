@@ -1,5 +1,6 @@
 //! Memory comes back once nothing needs it, with no call from the user.
 
+use anabranch::types::Set;
 use anabranch::{Builder, Database, Error, Isolation, Result, Transaction};
 
 use crate::support::*;
@@ -111,6 +112,47 @@ fn after_a_feed_lags_behind_large_values() {
             },
         );
     }
+}
+
+#[test]
+fn after_a_feed_lags_behind_small_edits_of_a_large_set() {
+    const LIMIT: usize = 4 * MIB;
+    const ELEMENTS: u64 = 20_000;
+    let _turn = take_turn();
+    let limited = |builder: Builder| builder.feed_bytes(LIMIT);
+    on_with(&[Store::Memory], limited, |db, _| {
+        let sets = db.table::<u64, Set<u64>>("sets").unwrap();
+        commit(db, |tx| (0..ELEMENTS).try_for_each(|element| tx.add(&sets, &0, element)));
+        let (baseline, mut feed) = (Baseline::now(), db.watch(&sets).unwrap().1);
+        let add_again = |round| {
+            let mut elements = (round..ELEMENTS).step_by(400);
+            commit(db, |tx| elements.try_for_each(|element| tx.add(&sets, &0, element)));
+            db.collect_garbage();
+            baseline.growth()
+        };
+        let peak = (0..400).map(add_again).max().unwrap();
+        assert!((LIMIT / 4..LIMIT + MIB).contains(&peak), "{peak} bytes");
+        assert_fails!(feed.recv(), Error::Lagged { .. });
+    });
+}
+
+#[test]
+fn after_feeds_that_were_read_once_lag() {
+    let _turn = take_turn();
+    let limited = |builder: Builder| builder.feed_bytes(2 * MIB);
+    on_with(&[Store::Memory], limited, |db, _| {
+        let (table, baseline) = (texts(db), Baseline::now());
+        let read_once = |_| {
+            let (_, mut feed) = db.watch(&table).unwrap();
+            for bytes in [1, MIB] {
+                commit(db, |tx| tx.put(&table, &0, "x".repeat(bytes)));
+            }
+            feed.recv().unwrap();
+            feed
+        };
+        let _feeds = Vec::from_iter((0..20).map(read_once));
+        baseline.assert_returns_within(4 * MIB);
+    });
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-pub(crate) use loom::thread::{JoinHandle, current, yield_now};
+pub(crate) use loom::thread::{JoinHandle, ThreadId, current, yield_now};
 
 use super::schedule::roomy_thread;
 
