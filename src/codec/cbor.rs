@@ -51,7 +51,7 @@ fn push_wide_head(out: &mut Vec<u8>, major: Major, argument: u64) {
 
 /// A whole scalar, or the start of a container.
 #[derive(Clone, Copy)]
-pub(super) enum Token<'a> {
+pub(crate) enum Token<'a> {
     Unsigned(u64),
     Negative(i64),
     WideUnsigned(u128),
@@ -98,7 +98,7 @@ impl<'a> Token<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     pub rest: &'a [u8],
 }
 

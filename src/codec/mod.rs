@@ -21,10 +21,11 @@ mod tests;
 
 use serde::de::DeserializeOwned;
 
+pub(crate) use cbor::{Reader, Token};
 pub(crate) use failure::Failure;
 pub(crate) use read_back::{
     Copies, Equals, Subject, compared, encode, encode_alike, encode_keeping, encode_key,
-    encode_unchecked, has_all_of, is_lossless, is_stored_as, key, payload,
+    encode_unchecked, has_all_of, is_lossless, is_stored_as, key, loses_nothing, payload,
 };
 pub(crate) use ser::Dialect;
 

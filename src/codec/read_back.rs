@@ -119,8 +119,13 @@ fn encodes_as(value: &dyn Subject, stored: Encoded<'_>) -> bool {
 pub(crate) fn has_all_of(value: &dyn Subject, stored: Encoded<'_>) -> bool {
     let dialect =
         if stored.encoding == Encoding::Compact { Dialect::Compact } else { Dialect::Exact };
-    let mut again = Vec::new();
+    let mut again = Vec::with_capacity(stored.bytes.len());
     encode_unchecked(&mut again, value, dialect).is_ok() && digest::is_part_of(stored.bytes, &again)
+}
+
+/// As [`has_all_of`], or else it is the same in another order or dialect.
+pub(crate) fn loses_nothing(value: &dyn Subject, stored: Encoded<'_>) -> bool {
+    has_all_of(value, stored) || encodes_as(value, stored)
 }
 
 /// As [`encode`]. A key `is_new` unless it has been stored before.

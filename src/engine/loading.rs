@@ -5,7 +5,7 @@ use super::table::{Table, TableState};
 use crate::format::TableInfo;
 use crate::format::frame::Change;
 use crate::store::{
-    AnyKey, AnyVersions, NewKey, Progress, Source, Spellings, StoredRecords, StoredUpdate, Target,
+    AnyVersions, NewKey, Progress, Source, Spelling, Spellings, StoredRecords, StoredUpdate, Target,
 };
 use crate::sync::{Arc, KeyHash};
 use crate::types::DataType;
@@ -23,7 +23,7 @@ impl<K: Key, D: DataType> Table<K, D> {
 fn fill(core: &Core, stored: &StoredRecords, table: &dyn Target) -> Result<Option<Spellings>> {
     let Some(journal) = core.journal().filter(|_| !stored.is_empty()) else { return Ok(None) };
     let source = Source { dir: &journal.files.dir, salt: journal.files.salt };
-    let (growth, spellings) = stored.load(source, table, core.opened_at)?;
+    let (growth, spellings) = stored.load(source, table, core.opened_at, core.first_horizon)?;
     core.counters.count_growth(growth);
     Ok(Some(spellings).filter(|spellings| !spellings.is_empty()))
 }
@@ -48,18 +48,10 @@ impl<K: Key, D: DataType> Target for TableState<K, D> {
         stored: &StoredUpdate<'_>,
         progress: &mut Progress,
     ) -> Result<()> {
-        let Progress { ledger, spellings, scratch, restored } = progress;
         let key: K = stored.row(&self.info).decode_key(stored.update.key)?;
-        let (subject, ct, mut is_held) = (codec::key(&key), stored.stamps.ct, false);
-        let any_key = AnyKey { hash, key: &subject };
-        self.store().versions().inspect(hash, &key, &mut |held, _| {
-            is_held = true;
-            spellings.note(any_key, ct, stored.update, Some(&codec::key(held)), scratch);
-        });
-        if !is_held {
-            spellings.note(any_key, ct, stored.update, None, scratch);
-        }
-        drop(subject);
-        self.store().restore(NewKey { hash, key, position: *restored }, stored, ledger)
+        let spelling =
+            Spelling::of(&codec::key(&key), stored.update.key, &mut progress.notes.scratch);
+        let key = NewKey { hash, key, position: progress.restored };
+        self.store().restore(key, stored, spelling, progress)
     }
 }

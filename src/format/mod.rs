@@ -9,9 +9,11 @@ pub(crate) mod frame;
 pub(crate) mod manifest;
 mod names;
 mod rows;
+mod set_edits;
 
 pub(crate) use names::{FileName, Position, TableId, TableInfo};
 pub(crate) use rows::Row;
+pub(crate) use set_edits::SetEdits;
 
 /// A version of the format. This release reads both, and a directory moves to the second at its
 /// first write.

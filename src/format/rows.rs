@@ -24,7 +24,11 @@ impl Row<'_> {
     }
 
     pub fn decode_payload<T: DeserializeOwned>(&self, payload: Encoded<'_>) -> Result<T> {
-        codec::decode(payload).map_err(|failure| self.error("value", &failure, None))
+        codec::decode(payload).map_err(|failure| self.bad_value(&failure))
+    }
+
+    pub fn bad_value(&self, failure: &Failure) -> Error {
+        self.error("value", failure, None)
     }
 
     #[cold]

@@ -5,8 +5,10 @@ use std::ops::ControlFlow;
 use super::index::{Cursor, Span};
 use super::install::{Install, Write};
 use super::journal::Fetched;
+use super::load::Progress;
+use super::spellings::Spelling;
 use super::stored::StoredUpdate;
-use super::version_map::{KeyVersions, Ledger, NewKey};
+use super::version_map::{KeyVersions, NewKey};
 use crate::sync::KeyHash;
 use crate::types::DataType;
 use crate::{Result, Timestamp};
@@ -59,6 +61,11 @@ pub(crate) trait Store<K, D: DataType>: Send + Sync {
     fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()>;
 
     /// Adds a recovered update. A key's updates come in commit order.
-    fn restore(&self, key: NewKey<K>, stored: &StoredUpdate<'_>, ledger: &mut Ledger)
-    -> Result<()>;
+    fn restore(
+        &self,
+        key: NewKey<K>,
+        stored: &StoredUpdate<'_>,
+        spelling: Spelling,
+        progress: &mut Progress,
+    ) -> Result<()>;
 }

@@ -3,8 +3,9 @@
 //! All threads read a wave of chunks and hash its keys. Then each restores the updates of its own
 //! shards, which keeps every key's in order. Only those two steps know the table's types.
 
-use super::spellings::Spellings;
+use super::spellings::{Notes, Spellings};
 use super::stored::{CHUNK_BYTES, Chunk, Source, StoredRecords, StoredUpdate};
+use super::strays::LoadedStrays;
 use super::version_map::{AnyVersions, Ledger, Resize};
 use crate::stats::Growth;
 use crate::sync::{KeyHash, ShardId, Workers, core_count};
@@ -37,20 +38,22 @@ pub(crate) trait Target: Sync {
 #[repr(align(128))]
 pub(crate) struct Progress {
     pub ledger: Ledger,
-    pub spellings: Spellings,
-    pub scratch: Vec<u8>,
+    pub notes: Notes,
+    pub strays: LoadedStrays,
     pub restored: u32,
 }
 
 type Hashed<'a> = Vec<(KeyHash, StoredUpdate<'a>)>;
 
 impl StoredRecords {
-    /// Decodes the records into `target`, in a run whose clock began at `opened_at`.
+    /// Decodes the records into `target`, in a run whose clock began at `opened_at`, and which has no
+    /// snapshot below `horizon`.
     pub fn load(
         &self,
         source: Source<'_>,
         target: &dyn Target,
         opened_at: Timestamp,
+        horizon: Timestamp,
     ) -> Result<(Growth, Spellings)> {
         let bytes: usize = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         let threads = core_count().min(MAX_THREADS).min(bytes.div_ceil(CHUNK_BYTES)).max(1);
@@ -63,8 +66,8 @@ impl StoredRecords {
 
         let nothing_yet = |_| Progress {
             ledger: Ledger::default(),
-            spellings: Spellings::new(opened_at),
-            scratch: Vec::new(),
+            notes: Notes::new(opened_at),
+            strays: LoadedStrays::new(self.last_effect, horizon),
             restored: 0,
         };
         let mut shares: Vec<_> = (0..threads).map(nothing_yet).collect();
@@ -83,11 +86,12 @@ impl StoredRecords {
                 });
             restored.into_iter().collect::<Result<()>>()?;
         }
+        shares.iter().try_for_each(|share| share.strays.check())?;
         resize_all(Resize::ToFit);
 
         let growth = shares.iter().map(|share| share.ledger.growth).sum();
         let mut spellings = Spellings::new(opened_at);
-        shares.into_iter().for_each(|share| spellings.absorb(share.spellings));
+        shares.into_iter().for_each(|share| spellings.absorb(share.notes.spellings));
         Ok((growth, spellings))
     }
 }

@@ -3,16 +3,19 @@
 use std::ops::ControlFlow;
 
 use super::index::{Cursor, Span};
-use super::install::{Before, Install, Write, replay_effect, take_effect};
+use super::install::{Before, Install, Write, take_effect};
 use super::interface::{Store, VisitState};
+use super::load::Progress;
+use super::rivals::Turn;
+use super::spellings::{AnyKey, Spelling};
 use super::stored::StoredUpdate;
-use super::version_map::{KeyVersions, Ledger, NewKey, VersionMap};
+use super::strays::Replayed;
+use super::version_map::{KeyVersions, NewKey, VersionMap};
 use super::versions::Versions;
 use crate::format::TableInfo;
-use crate::format::frame::Change;
 use crate::sync::KeyHash;
 use crate::types::{DataType, needs_seen};
-use crate::{Key, Result, Timestamp};
+use crate::{Key, Result, Timestamp, codec};
 
 pub(crate) struct MapStore<K, D: DataType> {
     pub versions: VersionMap<K, D::State>,
@@ -99,19 +102,29 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         &self,
         key: NewKey<K>,
         stored: &StoredUpdate<'_>,
-        ledger: &mut Ledger,
+        spelling: Spelling,
+        Progress { ledger, notes, strays, .. }: &mut Progress,
     ) -> Result<()> {
-        let (row, payload) = (stored.row(&self.table), stored.update.payload);
-        self.versions.restore(key, stored.stamps.ct, ledger, &mut |_, versions, _, state| {
-            *state = match stored.update.change {
-                Change::Absent => None,
-                Change::State => Some(row.decode_payload(payload)?),
-                Change::Effect => {
-                    let (newest, effect) =
-                        (versions.and_then(Versions::newest), row.decode_payload(payload)?);
-                    replay_effect::<D>(&self.table, newest, effect, stored.stamps)?
-                }
-            };
+        let (hash, StoredUpdate { stamps, update, .. }) = (key.hash, *stored);
+        let row = stored.row(&self.table);
+        let record = Replayed { row, stamps, change: update.change, payload: update.payload };
+        self.versions.restore(key, stamps.ct, ledger, &mut |key, versions, _, state| {
+            let key = AnyKey { hash, key: &codec::key(key) };
+            let mut turn = notes.note(key, versions.is_some(), stored, spelling);
+            let mut previous = versions.and_then(Versions::newest);
+            let own_row;
+            if let Some(turn) = &mut turn {
+                own_row = turn.begin(&update, previous.map(|shown| Box::new(shown.clone()) as _));
+                previous = own_row.as_ref().and_then(|row| row.downcast_ref());
+            }
+            let mut own_strays = strays.take(stored)?;
+            *state = record.state::<D>(previous, own_strays.as_mut())?;
+            strays.put(stored, own_strays);
+            if state.is_none()
+                && let Some(row) = turn.and_then(Turn::uncover)
+            {
+                *state = row.downcast_ref().cloned();
+            }
             Ok(())
         })
     }

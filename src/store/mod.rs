@@ -16,8 +16,10 @@ mod load;
 mod map;
 mod prefetch;
 mod recycled;
+mod rivals;
 mod spellings;
 mod stored;
+mod strays;
 mod version_map;
 mod versions;
 
@@ -31,6 +33,6 @@ pub(crate) use latch_set::LatchSet;
 pub(crate) use latches::{Busy, Latches, Patience};
 pub(crate) use load::{Progress, Target};
 pub(crate) use map::MapStore;
-pub(crate) use spellings::{AnyKey, Irregularity, Spellings};
+pub(crate) use spellings::{AnyKey, Irregularity, Spelling, Spellings};
 pub(crate) use stored::{Source, StoredRecords, StoredUpdate};
 pub(crate) use version_map::{AnyVersions, Collection, Ledger, NewKey, Resize, Upkeep, VersionMap};

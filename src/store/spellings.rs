@@ -7,10 +7,12 @@
 
 use std::collections::HashMap;
 
+use super::rivals::{Rivals, Turn};
+use super::stored::StoredUpdate;
 use crate::Timestamp;
 use crate::codec::{self, Dialect, Encoded, EncodedBuf, Subject};
 use crate::format::TableId;
-use crate::format::frame::{Change, Update};
+use crate::format::frame::Change;
 use crate::journal::{FrameWriter, Restate};
 use crate::sync::KeyHash;
 
@@ -22,11 +24,14 @@ pub(crate) struct AnyKey<'a> {
 }
 
 /// How a stored key's bytes compare with those that it would be given now.
-enum Spelling {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Spelling {
     Current,
     /// As format 1 would give it. Every key of an upgraded table may be, so this takes no memory.
     Compact,
-    Other(EncodedBuf),
+    Other,
+    /// It holds more than the key's type does.
+    Ambiguous,
 }
 
 /// It does not change once the table is loaded.
@@ -53,6 +58,16 @@ impl Irregularity {
         self.spellings.iter().any(|spelling| codec::is_stored_as(key, spelling.as_encoded()))
     }
 
+    /// Adds the spelling if it is new.
+    fn place_of(&mut self, spelling: Encoded<'_>) -> usize {
+        let is_same = |known: &EncodedBuf| known.as_encoded().identity() == spelling.identity();
+        self.spellings.iter().position(is_same).unwrap_or_else(|| {
+            self.spellings.reserve_exact(1);
+            self.spellings.push(spelling.to_buf());
+            self.spellings.len() - 1
+        })
+    }
+
     /// If it is certain: a commit that replaced all the key's earlier records, under any bytes.
     pub fn replaced_at(&self) -> Option<Timestamp> {
         self.replaced_at.filter(|_| !self.is_ambiguous)
@@ -60,21 +75,91 @@ impl Irregularity {
 }
 
 impl Spelling {
-    fn of(key: &dyn Subject, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
-        let mut is_spelled = |dialect| {
-            scratch.clear();
-            let encoding = codec::encode_unchecked(scratch, key, dialect);
-            encoding.is_ok_and(|encoding| {
-                Encoded { encoding, bytes: scratch }.identity() == stored.identity()
-            })
-        };
-        if is_spelled(Dialect::Exact) {
+    /// `key` was decoded from `stored`.
+    pub fn of(key: &dyn Subject, stored: Encoded<'_>, scratch: &mut Vec<u8>) -> Self {
+        if is_spelled(key, Dialect::Exact, stored, scratch) {
             Self::Current
-        } else if is_spelled(Dialect::Compact) {
+        } else if is_spelled(key, Dialect::Compact, stored, scratch) {
             Self::Compact
+        } else if codec::has_all_of(key, stored) {
+            Self::Other
         } else {
-            Self::Other(stored.to_buf())
+            Self::Ambiguous
         }
+    }
+}
+
+/// What one thread has met of its keys' spellings, while a table is loaded.
+pub(crate) struct Notes {
+    pub spellings: Spellings,
+    /// For each ambiguous key, by its place in `spellings`.
+    rivals: HashMap<(KeyHash, usize), Rivals>,
+    pub scratch: Vec<u8>,
+}
+
+impl Notes {
+    pub fn new(opened_at: Timestamp) -> Self {
+        Self { spellings: Spellings::new(opened_at), rivals: HashMap::new(), scratch: Vec::new() }
+    }
+
+    /// Notes a record before it is loaded, and gives its turn if its key is ambiguous. `key` is the
+    /// table's own if that `is_held`, and otherwise the record's.
+    pub(super) fn note(
+        &mut self,
+        key: AnyKey<'_>,
+        is_held: bool,
+        stored: &StoredUpdate<'_>,
+        spelling: Spelling,
+    ) -> Option<Turn<'_>> {
+        let is_known = self.spellings.irregularity(key).is_some();
+        if stored.update.change == Change::Absent && !is_held && !is_known {
+            return None;
+        }
+        self.spellings.has_compact_keys |= spelling == Spelling::Compact;
+        let mut is_as_held = |dialect| {
+            !is_held || is_spelled(key.key, dialect, stored.update.key, &mut self.scratch)
+        };
+        let is_usual = match spelling {
+            Spelling::Current => is_as_held(Dialect::Exact),
+            Spelling::Compact => is_as_held(Dialect::Compact),
+            Spelling::Other | Spelling::Ambiguous => false,
+        };
+        if is_usual && !is_known {
+            return None;
+        }
+        self.note_irregular(key, is_held, stored, spelling == Spelling::Ambiguous)
+    }
+
+    #[cold]
+    fn note_irregular(
+        &mut self,
+        AnyKey { hash, key }: AnyKey<'_>,
+        is_held: bool,
+        stored: &StoredUpdate<'_>,
+        is_ambiguous: bool,
+    ) -> Option<Turn<'_>> {
+        let same_hash = self.spellings.irregular.entry(hash).or_default();
+        let place = same_hash.iter().position(|known| known.is_of(key)).unwrap_or_else(|| {
+            let mut new = Irregularity::default();
+            // Its earlier records were usual, and so were not noted.
+            if is_held {
+                let usual = [Dialect::Exact, Dialect::Compact].map(|dialect| spell(key, dialect));
+                usual.iter().flatten().for_each(|it| _ = new.place_of(it.as_encoded()));
+            }
+            same_hash.reserve_exact(1);
+            same_hash.push(new);
+            same_hash.len() - 1
+        });
+        let known = &mut same_hash[place];
+        let rival = Some(known.place_of(stored.update.key)).filter(|_| is_ambiguous);
+        known.is_ambiguous |= is_ambiguous;
+        if stored.update.change != Change::Effect {
+            known.replaced_at = Some(stored.stamps.ct);
+        }
+        if !known.is_ambiguous {
+            return None;
+        }
+        Some(Turn { rivals: self.rivals.entry((hash, place)).or_default(), rival })
     }
 }
 
@@ -82,66 +167,6 @@ impl Spellings {
     pub fn new(opened_at: Timestamp) -> Self {
         let irregular = HashMap::new();
         Self { opened_at, has_compact_keys: false, irregular }
-    }
-
-    /// Notes a record of `key`, before it is loaded. `held` is the equal key that the table has.
-    pub fn note(
-        &mut self,
-        key: AnyKey<'_>,
-        ct: Timestamp,
-        update: Update<'_>,
-        held: Option<&dyn Subject>,
-        scratch: &mut Vec<u8>,
-    ) {
-        let (is_known, is_deletion) =
-            (self.irregularity(key).is_some(), update.change == Change::Absent);
-        if is_deletion && held.is_none() && !is_known {
-            return;
-        }
-        let spelling = Spelling::of(key.key, update.key, scratch);
-        self.has_compact_keys |= matches!(spelling, Spelling::Compact);
-        let is_usual = !matches!(spelling, Spelling::Other(_))
-            && held.is_none_or(|held| codec::encode_alike(held, key.key, scratch));
-        if is_known || !is_usual {
-            let replaced_at = (update.change != Change::Effect).then_some(ct);
-            self.note_irregular(key, replaced_at, spelling, held);
-        }
-    }
-
-    #[cold]
-    fn note_irregular(
-        &mut self,
-        AnyKey { hash, key }: AnyKey<'_>,
-        replaced_at: Option<Timestamp>,
-        spelling: Spelling,
-        held: Option<&dyn Subject>,
-    ) {
-        let usual = |key| [Dialect::Exact, Dialect::Compact].map(|dialect| spell(key, dialect));
-        let same_hash = self.irregular.entry(hash).or_default();
-        let place = same_hash.iter().position(|known| known.is_of(key));
-        // The earlier records of a known key were noted themselves.
-        let earlier = held.filter(|_| place.is_none()).map(usual);
-        let place = place.unwrap_or_else(|| {
-            same_hash.reserve_exact(1);
-            same_hash.push(Irregularity::default());
-            same_hash.len() - 1
-        });
-        let known = &mut same_hash[place];
-        let met = match spelling {
-            Spelling::Other(bytes) => {
-                known.is_ambiguous |= !codec::has_all_of(key, bytes.as_encoded());
-                [Some(bytes), None]
-            }
-            Spelling::Current | Spelling::Compact => usual(key),
-        };
-        for spelling in met.into_iter().chain(earlier.into_iter().flatten()).flatten() {
-            let identity = spelling.as_encoded().identity();
-            if known.spellings.iter().all(|it| it.as_encoded().identity() != identity) {
-                known.spellings.reserve_exact(1);
-                known.spellings.push(spelling);
-            }
-        }
-        known.replaced_at = replaced_at.or(known.replaced_at);
     }
 
     /// Takes in what was noted in other shards.
@@ -198,6 +223,18 @@ impl Spellings {
         }
         restate
     }
+}
+
+fn is_spelled(
+    key: &dyn Subject,
+    dialect: Dialect,
+    stored: Encoded<'_>,
+    scratch: &mut Vec<u8>,
+) -> bool {
+    scratch.clear();
+    let encoding = codec::encode_unchecked(scratch, key, dialect);
+    encoding
+        .is_ok_and(|encoding| Encoded { encoding, bytes: scratch }.identity() == stored.identity())
 }
 
 fn spell(key: &dyn Subject, dialect: Dialect) -> Option<EncodedBuf> {

@@ -29,6 +29,7 @@ pub(crate) struct StoredRecords {
     /// The states that are there for the oldest snapshot, and so about as many keys.
     pub(super) settled: usize,
     pub(super) count: usize,
+    pub(super) last_effect: Option<Timestamp>,
 }
 
 /// Some of a table's updates, all in one file.
@@ -94,6 +95,9 @@ impl StoredRecords {
         self.count += 1;
         self.settled +=
             usize::from(record.stamps.ct < horizon && record.update.change == Change::State);
+        if record.update.change == Change::Effect {
+            self.last_effect = self.last_effect.max(Some(record.stamps.ct));
+        }
         let has_room =
             |chunk: &&mut Chunk| chunk.batch.file == batch.file && chunk.bytes < CHUNK_BYTES;
         if let Some(chunk) = self.chunks.last_mut().filter(has_room) {

@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::elementwise::Elementwise;
 use crate::codec::Equals;
 use crate::timestamp::Stamps;
 use crate::{Error, Timestamp};
@@ -150,7 +151,7 @@ pub trait DataType: 'static {
     }
 
     /// Whether `effect` names a part of `state` by other bytes than that is stored under. Only the
-    /// types that the tool replays without their Rust types need say so.
+    /// types that are replayed without the Rust types that wrote them need say so.
     #[doc(hidden)]
     fn respells(state: &Self::State, effect: &Self::Effect) -> bool {
         let _ = (state, effect);
@@ -172,6 +173,10 @@ pub trait DataType: 'static {
     /// For a type whose effects name parts of the state: whether two name the same ones.
     #[doc(hidden)]
     const EFFECTS_EQUAL: Option<Equals<Self::Effect>> = None;
+
+    /// For a type that is stored as a set is: how to replay it one element at a time.
+    #[doc(hidden)]
+    const ELEMENTWISE: Option<Elementwise> = None;
 }
 
 type EditView<D> = fn(&mut Option<<D as DataType>::State>, &<D as DataType>::Effect);

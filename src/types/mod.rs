@@ -15,6 +15,7 @@
 
 mod counter;
 mod data_type;
+mod elementwise;
 mod multi_value;
 mod register;
 mod set;
@@ -22,6 +23,7 @@ mod set;
 pub use counter::{Balance, Counter, CounterEffect, CounterState};
 pub use data_type::{Assign, Context, DataType, Delete, Increment, Lend, Payload, Refusal};
 pub(crate) use data_type::{apply_effect, needs_seen};
+pub(crate) use elementwise::{Elementwise, Held};
 pub use multi_value::{MultiValue, MultiValueState};
 pub use register::{Assignment, Lww, Register, RegisterState};
 pub use set::{Members, MembersIter, Set, SetEffect, SetState};

@@ -1,5 +1,6 @@
 //! The add-wins set.
 
+use std::any::Any;
 use std::borrow::Borrow;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -10,8 +11,10 @@ use archery::ArcTK;
 use rpds::RedBlackTreeMapSync;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::elementwise::{Decide, Elementwise, Keep};
 use super::{Context, DataType, Delete, Payload, Refusal};
-use crate::{Timestamp, codec};
+use crate::Timestamp;
+use crate::codec::{self, Encoded, Failure, Subject};
 
 /// Each element with its latest add. Versions share all but the path to what changed.
 type Elements<T> = RedBlackTreeMapSync<T, Timestamp>;
@@ -154,6 +157,48 @@ impl<T: Payload + Ord> DataType for Set<T> {
     const EFFECTS_EQUAL: Option<codec::Equals<SetEffect<T>>> = Some(|left, right| {
         left.add.cmp(&right.add).is_eq() && left.remove.cmp(&right.remove).is_eq()
     });
+
+    const ELEMENTWISE: Option<Elementwise> =
+        Some(Elementwise { edit: edit_element::<T>, retain: retain_elements::<T> });
+}
+
+fn edit_element<T: Payload + Ord>(
+    state: &mut dyn Any,
+    stored: Encoded<'_>,
+    decide: &mut Decide<'_>,
+) -> Result<(), Failure> {
+    let given: T = codec::decode(stored)?;
+    let state = downcast::<T>(state);
+    let mut elements = state.take().map_or_else(Elements::new_sync, |state| state.elements);
+    let held = elements.get_key_value(&given);
+    let decision = match held {
+        Some((held, added)) => {
+            let held: &dyn Subject = &codec::payload(held);
+            decide(&codec::payload(&given), Some((held, *added)))
+        }
+        None => decide(&codec::payload(&given), None),
+    };
+    match decision {
+        Some(added) => elements.insert_mut(held.map_or(given, |(held, _)| held.clone()), added),
+        None => _ = elements.remove_mut(&given),
+    }
+    *state = (!elements.is_empty()).then_some(SetState { edits: 0, elements });
+    Ok(())
+}
+
+fn retain_elements<T: Payload + Ord>(state: &mut dyn Any, keep: &mut Keep<'_>) {
+    let (state, mut elements) = (downcast::<T>(state), Elements::new_sync());
+    let Some(before) = state.take() else { return };
+    for (element, added) in &before.elements {
+        if keep((&codec::payload(element), *added)) {
+            elements.insert_mut(element.clone(), *added);
+        }
+    }
+    *state = (!elements.is_empty()).then_some(SetState { edits: 0, elements });
+}
+
+fn downcast<T: Payload + Ord>(state: &mut dyn Any) -> &mut Option<SetState<T>> {
+    state.downcast_mut().expect("a set is given its own state")
 }
 
 /// A transaction has seen every element in its own view, so no timestamp matters there.

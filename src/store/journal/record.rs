@@ -7,7 +7,10 @@ use crate::codec::{Encoded, Encoding};
 use crate::format::Position;
 use crate::format::frame::Change;
 use crate::journal::{FrameLocation, FrameWriter};
+use crate::store::rivals::{AnyRow, Turn};
 use crate::store::stored::StoredUpdate;
+use crate::store::strays::Strays;
+use crate::store::versions::Versions;
 use crate::sync::Arc;
 use crate::timestamp::Stamps;
 
@@ -30,6 +33,8 @@ pub(crate) struct Record {
 pub(super) enum Place {
     /// Recovered.
     File(Position),
+    /// Recovered, with this many versions of other spellings between it and the one that it follows.
+    Apart(Box<Position>, usize),
     /// Committed in this run, at this offset in a frame that may not have been written yet.
     Frame(Arc<FrameLocation>, usize),
 }
@@ -46,6 +51,41 @@ impl Record {
     pub(super) fn recovered(stored: &StoredUpdate<'_>) -> Option<Self> {
         let place = || Place::File(stored.position);
         Self::new(stored.stamps, stored.update.change, stored.update.payload, place)
+    }
+
+    /// The version that `stored` leaves a key with, if other spellings have rows of their own.
+    #[cold]
+    pub(super) fn among_rivals(
+        stored: &StoredUpdate<'_>,
+        versions: Option<&Versions<Self>>,
+        mut turn: Turn<'_>,
+    ) -> Option<Self> {
+        // No version is ever dropped, so a row is a record with the count of versions up to it.
+        let count = versions.map_or(0, Versions::count);
+        let shown =
+            versions.and_then(Versions::newest).map(|it| Box::new((it.clone(), count)) as _);
+        let unpack = |row: AnyRow| row.downcast::<(Self, usize)>().ok().map(|row| *row);
+        let previous = turn.begin(&stored.update, shown).and_then(unpack);
+        if let Some(record) = Self::recovered(stored) {
+            return Some(record.further_by(count - previous.map_or(0, |(_, up_to)| up_to)));
+        }
+        let (record, up_to) = turn.uncover().and_then(unpack)?;
+        Some(record.further_by(count + 1 - up_to))
+    }
+
+    fn further_by(mut self, versions: usize) -> Self {
+        match &mut self.place {
+            _ if versions == 0 || self.change == Change::State => {}
+            Place::File(position) => self.place = Place::Apart(Box::new(*position), versions),
+            Place::Apart(_, gap) => *gap += versions,
+            Place::Frame(..) => {}
+        }
+        self
+    }
+
+    /// How many versions lie between it and the one that it follows.
+    pub(super) fn gap(&self) -> usize {
+        if let Place::Apart(_, gap) = self.place { gap } else { 0 }
     }
 
     /// The update that was last added to `frame`.
@@ -69,9 +109,10 @@ impl Record {
 
     pub(super) fn id(&self) -> RecordId {
         // One commit's records are all in one frame, or else all in one file.
-        let offset = match self.place {
+        let offset = match &self.place {
             Place::File(position) => position.offset,
-            Place::Frame(_, offset) => offset as u64,
+            Place::Apart(position, _) => position.offset,
+            Place::Frame(_, offset) => *offset as u64,
         };
         RecordId { ct: self.stamps.ct, offset }
     }
@@ -83,6 +124,7 @@ pub(super) type AnyState = Arc<dyn Any + Send + Sync>;
 #[derive(Clone)]
 pub(super) struct Poststate {
     state: AnyState,
+    pub strays: Strays,
     /// The encoded size of what it was made from, as an estimate of its memory.
     pub bytes: usize,
 }
@@ -92,6 +134,7 @@ impl Poststate {
         let built_on = previous.filter(|_| record.change == Change::Effect);
         Self {
             state,
+            strays: Strays::default(),
             bytes: record.bytes + built_on.map_or(ENTRY_BYTES, |previous| previous.bytes),
         }
     }

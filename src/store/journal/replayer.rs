@@ -1,17 +1,18 @@
 //! Reaching a poststate from a key's records.
 
-use super::record::{AnyState, Poststate, Record};
+use super::record::{AnyState, Place, Poststate, Record};
 use super::source::RecordSource;
 use crate::codec::{self, Encoded, Subject};
 use crate::format::frame::Change;
 use crate::format::{Row, TableInfo};
+use crate::store::strays::{Replayed, Strays};
 use crate::store::versions::Versions;
 use crate::sync::Arc;
 use crate::{Error, Result, Timestamp};
 
 /// Decodes a record's payload and, if that is an effect, applies it to the previous state.
 pub(super) type Step =
-    fn(Row<'_>, &Record, Encoded<'_>, Option<&Poststate>) -> Result<Option<AnyState>>;
+    fn(&Replayed<'_>, Option<&Poststate>, Option<&mut Strays>) -> Result<Option<AnyState>>;
 
 pub(super) struct Replayer {
     pub source: Arc<RecordSource>,
@@ -30,7 +31,8 @@ impl Replayer {
     /// The route to the key's state at `st`. It reads no file.
     pub fn route(&self, versions: &Versions<Record>, st: Timestamp) -> Route {
         let mut route = Route::default();
-        for record in versions.below(st).map_while(|(_, record)| record) {
+        let (mut older, mut gap) = (versions.below(st), 0);
+        while let Some((_, Some(record))) = older.nth(gap) {
             route.base = self.source.cache.get(record.id());
             if route.base.is_some() {
                 break;
@@ -39,6 +41,7 @@ impl Replayer {
             if record.change == Change::State {
                 break;
             }
+            gap = record.gap();
         }
         route
     }
@@ -46,12 +49,27 @@ impl Replayer {
     /// Call it with nothing held.
     pub fn follow(&self, route: Route) -> Result<Option<Poststate>> {
         let mut poststate = route.base;
+        let mut strays = poststate.as_ref().map(|base| base.strays.clone()).unwrap_or_default();
         for record in route.records.iter().rev() {
             let (bytes, position) = self.source.read(record)?;
-            let payload = Encoded { encoding: record.encoding, bytes: &bytes };
-            let row = Row { table: &self.table, key: None, position };
-            let state = (self.step)(row, record, payload, poststate.as_ref())?;
+            let replayed = Replayed {
+                row: Row { table: &self.table, key: None, position },
+                stamps: record.stamps,
+                change: record.change,
+                payload: Encoded { encoding: record.encoding, bytes: &bytes },
+            };
+            // This run's commits built on the decoded set alone.
+            let is_recovered = !matches!(record.place, Place::Frame(..));
+            if !is_recovered {
+                std::mem::take(&mut strays).check()?;
+            }
+            let state =
+                (self.step)(&replayed, poststate.as_ref(), is_recovered.then_some(&mut strays))?;
             poststate = state.map(|state| Poststate::after(record, poststate.as_ref(), state));
+        }
+        strays.check()?;
+        if let Some(poststate) = &mut poststate {
+            poststate.strays = strays;
         }
         if let Some((record, poststate)) = route.records.first().zip(poststate.as_ref()) {
             self.source.cache.insert(record.id(), poststate, &mut Vec::new());

@@ -55,6 +55,7 @@ impl RecordSource {
     pub(super) fn read(&self, record: &Record) -> Result<(Vec<u8>, Option<Position>)> {
         let position = match &record.place {
             Place::File(position) => *position,
+            Place::Apart(position, _) => **position,
             Place::Frame(location, offset) => match location.find(*offset..offset + record.bytes) {
                 Ok(payload) => return Ok((payload, None)),
                 Err(position) => position,

@@ -7,15 +7,17 @@ use super::fetched::Fetched;
 use super::record::{AnyState, Poststate, Record};
 use super::replayer::{Replayer, Route, with_key};
 use super::source::RecordSource;
-use crate::codec::{self, Encoded};
-use crate::format::frame::Change;
-use crate::format::{Row, TableInfo};
+use crate::codec;
+use crate::format::TableInfo;
 use crate::store::index::{Cursor, Span};
-use crate::store::install::{Before, Install, Write, replay_effect, take_effect};
+use crate::store::install::{Before, Install, Write, take_effect};
 use crate::store::interface::{Store, VisitState};
 use crate::store::latches::Latches;
+use crate::store::load::Progress;
+use crate::store::spellings::{AnyKey, Spelling};
 use crate::store::stored::StoredUpdate;
-use crate::store::version_map::{KeyVersions, Ledger, NewKey, VersionMap};
+use crate::store::strays::{Replayed, Strays};
+use crate::store::version_map::{KeyVersions, NewKey, VersionMap};
 use crate::store::versions::Versions;
 use crate::sync::{Arc, KeyHash, KeyHasher};
 use crate::types::{DataType, needs_seen};
@@ -43,17 +45,11 @@ impl<K: Key, D: DataType> JournalStore<K, D> {
 }
 
 fn step<D: DataType>(
-    row: Row<'_>,
-    record: &Record,
-    payload: Encoded<'_>,
+    record: &Replayed<'_>,
     previous: Option<&Poststate>,
+    strays: Option<&mut Strays>,
 ) -> Result<Option<AnyState>> {
-    let state: Option<D::State> = if record.change == Change::State {
-        Some(row.decode_payload(payload)?)
-    } else {
-        let (previous, effect) = (previous.map(Poststate::state), row.decode_payload(payload)?);
-        replay_effect::<D>(row.table, previous, effect, record.stamps)?
-    };
+    let state = record.state::<D>(previous.map(Poststate::state), strays)?;
     Ok(state.map(|state| Arc::new(state) as AnyState))
 }
 
@@ -184,10 +180,16 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         &self,
         key: NewKey<K>,
         stored: &StoredUpdate<'_>,
-        ledger: &mut Ledger,
+        spelling: Spelling,
+        Progress { ledger, notes, .. }: &mut Progress,
     ) -> Result<()> {
-        self.versions.restore(key, stored.stamps.ct, ledger, &mut |_, _, _, record| {
-            *record = Record::recovered(stored);
+        let hash = key.hash;
+        self.versions.restore(key, stored.stamps.ct, ledger, &mut |key, versions, _, record| {
+            let key = AnyKey { hash, key: &codec::key(key) };
+            *record = match notes.note(key, versions.is_some(), stored, spelling) {
+                Some(turn) => Record::among_rivals(stored, versions, turn),
+                None => Record::recovered(stored),
+            };
             Ok(())
         })
     }

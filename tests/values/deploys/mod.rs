@@ -1,5 +1,6 @@
 //! One directory, opened in turn by two versions of a program.
 
+mod collisions;
 mod decode_errors;
 mod messages;
 mod removals;

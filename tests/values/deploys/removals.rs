@@ -123,6 +123,67 @@ fn the_elements_of_a_set_that_was_deleted_need_not_decode() {
     }
 }
 
+/// Leaves one set with a number, and gives a timestamp at which it had only legacy elements.
+fn replace_legacy_elements(db: &Database) -> Timestamp {
+    let (groups, group) = (full::groups(db).unwrap(), Id::Number(1));
+    (1..3).for_each(|number| commit(db, |tx| tx.add(&groups, &group, Id::Legacy(number))));
+    let before = db.snapshot().timestamp();
+    commit(db, |tx| tx.add(&groups, &group, Id::Number(9)));
+    (1..4).for_each(|number| commit(db, |tx| tx.remove(&groups, &group, Id::Legacy(number))));
+    before
+}
+
+#[track_caller]
+fn assert_only_the_number_is_left(db: &Database) {
+    assert_eq!(lean::all_groups(db).unwrap(), [(lean::Id::Number(1), vec![lean::Id::Number(9)])]);
+}
+
+#[test]
+fn elements_that_were_removed_need_not_decode() {
+    for store in STORES {
+        let dir = tempfile::tempdir().unwrap();
+        replace_legacy_elements(&open(store, &dir));
+        for _ in 0..2 {
+            let db = open(store, &dir);
+            assert_only_the_number_is_left(&db);
+            checkpoint(&db);
+        }
+    }
+}
+
+#[test]
+fn an_element_that_is_left_must_decode() {
+    for store in STORES {
+        let dir = tempfile::tempdir().unwrap();
+        let db = open(store, &dir);
+        let (groups, group) = (full::groups(&db).unwrap(), Id::Number(1));
+        (1..3).for_each(|number| commit(&db, |tx| tx.add(&groups, &group, Id::Legacy(number))));
+        commit(&db, |tx| tx.remove(&groups, &group, Id::Legacy(1)));
+        db.close().unwrap();
+
+        let error = decode_error(lean::all_groups(&open(store, &dir)));
+        assert_eq!(error.key(), Some(group), "{store:?}");
+        assert!(error.to_string().contains("keep a variant"), "{error}");
+    }
+}
+
+#[test]
+fn a_removed_element_must_decode_while_history_shows_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let before = replace_legacy_elements(&open(StoreKind::Journal, &dir));
+
+    let db = open(StoreKind::Journal, &dir);
+    let groups = lean::groups(&db).unwrap();
+    decode_error(db.snapshot_at(before).unwrap().get(&groups, &lean::Id::Number(1)));
+    assert_only_the_number_is_left(&db);
+    db.close().unwrap();
+
+    // The last commit removes what was never there, and the one before it the last legacy element.
+    let window = |count| builder(StoreKind::Map).retention(Retention::Timestamps(count));
+    decode_error(lean::groups(&window(2).open(&dir).unwrap()));
+    assert_only_the_number_is_left(&window(1).open(&dir).unwrap());
+}
+
 #[test]
 fn what_was_replaced_must_decode_until_it_leaves_the_retention_window() {
     type Migration = (fn(&Database) -> Timestamp, fn(&Database));

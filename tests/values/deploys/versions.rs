@@ -54,6 +54,12 @@ pub mod full {
             #[serde(default)]
             region: u8,
         },
+        /// With no slot, both versions store it alike.
+        Device {
+            number: u64,
+            #[serde(default, skip_serializing_if = "Option::is_none")]
+            slot: Option<u8>,
+        },
         Legacy(u64),
     }
 
@@ -93,6 +99,7 @@ pub mod lean {
         Number(u64),
         Email(String),
         Customer { number: u64 },
+        Device { number: u64 },
     }
 
     #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
