@@ -6,6 +6,7 @@ use super::index::{Cursor, Span};
 use super::install::{Before, Install, Write, take_effect};
 use super::interface::{Store, VisitState};
 use super::load::Progress;
+use super::replay::replay;
 use super::rivals::Turn;
 use super::spellings::{AnyKey, Spelling};
 use super::stored::StoredUpdate;
@@ -118,7 +119,7 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
                 previous = own_row.as_ref().and_then(|row| row.downcast_ref());
             }
             let mut own_strays = strays.take(stored)?;
-            *state = record.state::<D>(previous, own_strays.as_mut())?;
+            *state = replay::<D>(&record, previous, own_strays.as_mut())?;
             strays.put(stored, own_strays);
             if state.is_none()
                 && let Some(row) = turn.and_then(Turn::uncover)

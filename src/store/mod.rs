@@ -16,6 +16,7 @@ mod load;
 mod map;
 mod prefetch;
 mod recycled;
+mod replay;
 mod rivals;
 mod spellings;
 mod stored;

@@ -1,4 +1,4 @@
-//! Replaying records that other Rust types may have written.
+//! The elements of a stored set that this run's type cannot hold whole.
 //!
 //! A set's effects name its elements, and this run's type may take two of those for one, or fail to
 //! decode one that a later effect removes. Such *strays* are followed by their bytes, beside the
@@ -10,13 +10,12 @@ use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
 
-use super::install::replay_effect;
 use super::stored::StoredUpdate;
 use crate::codec::{self, Dialect, Encoded, Subject};
 use crate::format::frame::Change;
 use crate::format::{Row, SetEdits};
 use crate::timestamp::Stamps;
-use crate::types::{DataType, Elementwise, Held, Payload};
+use crate::types::{Elementwise, Held};
 use crate::{Error, Result, Timestamp};
 
 /// A record, as far as replaying it goes.
@@ -26,49 +25,6 @@ pub(super) struct Replayed<'a> {
     pub stamps: Stamps,
     pub change: Change,
     pub payload: Encoded<'a>,
-}
-
-impl Replayed<'_> {
-    /// The state after it. With no `strays`, all of it must decode, and equal elements are one.
-    pub fn state<D: DataType>(
-        &self,
-        previous: Option<&D::State>,
-        strays: Option<&mut Strays>,
-    ) -> Result<Option<D::State>> {
-        match self.change {
-            Change::Absent => Ok(None),
-            Change::State => {
-                let decoded = self.row.decode_payload::<D::State>(self.payload);
-                if const { D::ELEMENTWISE.is_some() }
-                    && let Some((set, strays)) = D::ELEMENTWISE.zip(strays)
-                    && !self.is_all_in(decoded.as_ref().ok())
-                {
-                    let mut state: Option<D::State> = None;
-                    if strays.replay(self, &set, &mut state)? {
-                        return Ok(state);
-                    }
-                }
-                decoded.map(Some)
-            }
-            Change::Effect => {
-                let decoded = self.row.decode_payload::<D::Effect>(self.payload);
-                if const { D::ELEMENTWISE.is_some() }
-                    && let Some((set, strays)) = D::ELEMENTWISE.zip(strays)
-                    && !(strays.is_empty() && self.is_all_in(decoded.as_ref().ok()))
-                {
-                    let mut state = previous.cloned();
-                    if strays.replay(self, &set, &mut state)? {
-                        return Ok(state);
-                    }
-                }
-                replay_effect::<D>(self.row.table, previous, decoded?, self.stamps)
-            }
-        }
-    }
-
-    fn is_all_in<T: Payload>(&self, decoded: Option<&T>) -> bool {
-        decoded.is_some_and(|decoded| codec::loses_nothing(&codec::payload(decoded), self.payload))
-    }
 }
 
 /// The strays of one version of a set. Versions share them, as they do their elements.
@@ -107,7 +63,7 @@ impl Edit {
 }
 
 impl Strays {
-    fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
@@ -121,7 +77,7 @@ impl Strays {
 
     /// Applies `record` to `state`, and says whether it could. If not, the strays are given up.
     #[cold]
-    fn replay(
+    pub fn replay(
         &mut self,
         record: &Replayed<'_>,
         set: &Elementwise,

@@ -14,6 +14,7 @@ use crate::store::install::{Before, Install, Write, take_effect};
 use crate::store::interface::{Store, VisitState};
 use crate::store::latches::Latches;
 use crate::store::load::Progress;
+use crate::store::replay::replay;
 use crate::store::spellings::{AnyKey, Spelling};
 use crate::store::stored::StoredUpdate;
 use crate::store::strays::{Replayed, Strays};
@@ -49,7 +50,7 @@ fn step<D: DataType>(
     previous: Option<&Poststate>,
     strays: Option<&mut Strays>,
 ) -> Result<Option<AnyState>> {
-    let state = record.state::<D>(previous.map(Poststate::state), strays)?;
+    let state = replay::<D>(record, previous.map(Poststate::state), strays)?;
     Ok(state.map(|state| Arc::new(state) as AnyState))
 }
 

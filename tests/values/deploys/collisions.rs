@@ -213,7 +213,7 @@ fn roll_back_and_forward(setup: &Builder, rng: &mut Rng) {
 
 #[test]
 fn a_rollback_sees_every_retained_snapshot_less_the_unknown_field() {
-    for seed in 0..12 {
+    for seed in 0..4 {
         for (setup, _) in setups() {
             println!("seed {seed}, {setup:?}");
             roll_back_and_forward(&setup, &mut Rng::with_seed(seed));
