@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-use crate::codec::{Encoded, EncodedBuf};
-use crate::sync::Arc;
+use crate::codec::{self, Copies, Encoded, EncodedBuf, Subject};
+use crate::sync::{Arc, surviving_panics};
 use crate::{Limit, Retention, Timestamp};
 
 /// The result of a database operation.
@@ -23,6 +23,8 @@ pub enum Error {
     Conflict {
         /// Where the two met.
         table: String,
+        #[doc(hidden)]
+        key: HiddenKey,
     },
 
     /// The commit would have left a [`Balance`](crate::types::Balance) below zero.
@@ -31,6 +33,8 @@ pub enum Error {
     Insufficient {
         /// The balance's table.
         table: String,
+        #[doc(hidden)]
+        key: HiddenKey,
     },
 
     /// A counter or balance would have left the range of `i64`.
@@ -39,6 +43,8 @@ pub enum Error {
     Overflow {
         /// The counter's table.
         table: String,
+        #[doc(hidden)]
+        key: HiddenKey,
     },
 
     /// A user-defined data type refused the new state.
@@ -49,6 +55,8 @@ pub enum Error {
         table: String,
         /// What the type gave as its reason.
         reason: &'static str,
+        #[doc(hidden)]
+        key: HiddenKey,
     },
 
     /// The chosen commit timestamp is already taken, or lies inside a snapshot that may be in use.
@@ -270,6 +278,56 @@ pub enum Error {
     /// The handle was inherited through `fork`. Its directory still belongs to the parent.
     #[error("the database belongs to the parent of this forked process; open it after the fork")]
     Forked,
+
+    /// [`insert`](crate::Transaction::insert) found the key present.
+    #[error("table `{table}`: the key is already there")]
+    #[non_exhaustive]
+    Exists {
+        /// The key's table.
+        table: String,
+        #[doc(hidden)]
+        key: HiddenKey,
+    },
+
+    /// The commit would have raised a key above the limit of [`incr_up_to`](crate::Transaction::incr_up_to).
+    #[error("table `{table}`: the commit would raise a key above its limit of {limit}")]
+    #[non_exhaustive]
+    Exceeded {
+        /// The key's table.
+        table: String,
+        /// The lowest limit that the transaction gave.
+        limit: i64,
+        #[doc(hidden)]
+        key: HiddenKey,
+    },
+
+    /// The handle's table has been dropped, renamed or migrated since it was opened.
+    #[error("table `{table}` has been dropped, renamed or migrated; open it again")]
+    #[non_exhaustive]
+    StaleTable {
+        /// The name under which it was opened.
+        table: String,
+    },
+
+    /// There is no table with this name.
+    #[error("there is no table `{table}`")]
+    #[non_exhaustive]
+    NoSuchTable {
+        /// The name.
+        table: String,
+    },
+
+    /// A table cannot be renamed to the name of another.
+    #[error("there is already a table `{table}`")]
+    #[non_exhaustive]
+    NameTaken {
+        /// The name.
+        table: String,
+    },
+
+    /// The database was opened only for reading.
+    #[error("the database is open only for reading")]
+    ReadOnly,
 }
 
 impl Error {
@@ -278,6 +336,46 @@ impl Error {
     /// This is what [`transact`](crate::Database::transact) retries.
     pub fn is_retryable(&self) -> bool {
         matches!(self, Self::Conflict { .. })
+    }
+
+    /// The key that it is about, if its kind has one.
+    pub(crate) fn hidden_key(&self) -> Option<&HiddenKey> {
+        match self {
+            Self::Conflict { key, .. }
+            | Self::Insufficient { key, .. }
+            | Self::Overflow { key, .. }
+            | Self::Rejected { key, .. }
+            | Self::Exists { key, .. }
+            | Self::Exceeded { key, .. }
+            | Self::Decode { cause: CodecError(_, key), .. } => Some(key),
+            _ => None,
+        }
+    }
+
+    /// Says which key it is about, if its kind has one. Call it with nothing held.
+    #[cold]
+    pub(crate) fn with_key(self, key: &dyn Subject) -> Self {
+        self.with_key_keeping(key, &mut Copies::new())
+    }
+
+    /// The same, for a caller that may not drop a user's value yet.
+    #[cold]
+    pub(crate) fn with_key_keeping(mut self, subject: &dyn Subject, copies: &mut Copies) -> Self {
+        if let Self::Conflict { key, .. }
+        | Self::Insufficient { key, .. }
+        | Self::Overflow { key, .. }
+        | Self::Rejected { key, .. }
+        | Self::Exists { key, .. }
+        | Self::Exceeded { key, .. }
+        | Self::Decode { cause: CodecError(_, key), .. } = &mut self
+        {
+            // A database with no files has never asked that its keys encode.
+            let mut bytes = Vec::new();
+            let encode = || codec::encode_keeping(&mut bytes, subject, false, None, copies).ok();
+            let encoding = surviving_panics("a refusal", encode).flatten();
+            *key = HiddenKey(encoding.map(|encoding| Encoded { encoding, bytes: &bytes }.to_buf()));
+        }
+        self
     }
 
     /// Whether the disk, or this user's share of it, is full.
@@ -292,22 +390,28 @@ impl Error {
     }
 }
 
+/// A key as it is stored. It is never shown, because keys can be secrets.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct HiddenKey(pub(crate) Option<EncodedBuf>);
+
+impl fmt::Debug for HiddenKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
+    }
+}
+
 /// What serde said of a key or value that it could not encode or decode.
 #[derive(Clone, PartialEq, Eq)]
-pub struct CodecError(Box<str>, Option<EncodedBuf>);
+pub struct CodecError(Box<str>, HiddenKey);
 
 impl CodecError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
-        Self(cause.to_string().into(), None)
-    }
-
-    pub(crate) fn key(&self) -> Option<Encoded<'_>> {
-        self.1.as_ref().map(EncodedBuf::as_encoded)
+        Self(cause.to_string().into(), HiddenKey(None))
     }
 
     /// Says which row it was.
     pub(crate) fn set_key(&mut self, key: Option<Encoded<'_>>) {
-        self.1 = key.map(Encoded::to_buf);
+        self.1 = HiddenKey(key.map(Encoded::to_buf));
     }
 }
 

@@ -1,5 +1,6 @@
 //! What can be a table's key.
 
+use std::cmp::Ordering;
 use std::hash::Hash;
 use std::ops::Bound;
 
@@ -20,19 +21,19 @@ pub trait Key: Payload + Hash + Eq {}
 impl<T: Payload + Hash + Eq> Key for T {}
 
 impl Error {
-    /// The key of the row behind a [`Decode`](Self::Decode), if it decodes as a `K`.
+    /// The key behind a refusal or a [`Decode`](Self::Decode), if it decodes as a `K`. A conflict has
+    /// none if it came from iterating over a table that was written meanwhile.
     ///
     /// Keys can be secrets, so neither `Display` nor `Debug` shows it.
     pub fn key<K: Key>(&self) -> Option<K> {
-        let Self::Decode { cause, .. } = self else { return None };
-        codec::decode(cause.key()?).ok()
+        codec::decode(self.hidden_key()?.0.as_ref()?.as_encoded()).ok()
     }
 }
 
 /// A key whose prefixes can be scanned, because all keys with one prefix are adjacent in order.
 #[diagnostic::on_unimplemented(
     message = "keys of `{Self}` have no prefixes",
-    note = "`String` and `Vec<u8>` do; for a tuple use `range((a, MIN)..=(a, MAX))`"
+    note = "`String` and `Vec<u8>` do; for a tuple use `tuple_prefix`"
 )]
 pub trait PrefixKey: Key + Ord {
     /// A prefix.
@@ -72,3 +73,33 @@ fn after_prefix<T>(mut units: Vec<T>, successor: impl Fn(T) -> Option<T>) -> Bou
     }
     Bound::Unbounded
 }
+
+/// The leading fields of a tuple key `K` of up to four, such as `(A,)` or `(A, B)` for `(A, B, C)`.
+///
+/// See [`Snapshot::tuple_prefix`](crate::Snapshot::tuple_prefix).
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not the leading fields of `{K}`",
+    note = "give them as a tuple of owned values: for one field, `(a,)`"
+)]
+pub trait TuplePrefix<K>: Send + Sync + 'static {
+    /// Whether `key` comes before all keys with this prefix, has it, or comes after them.
+    #[doc(hidden)]
+    fn locate(&self, key: &K) -> Ordering;
+}
+
+macro_rules! tuple_prefix {
+    ($($leading:ident $field:tt),+; $($rest:ident),+) => {
+        impl<$($leading: Key + Ord,)+ $($rest),+> TuplePrefix<($($leading,)+ $($rest),+)> for ($($leading,)+) {
+            fn locate(&self, key: &($($leading,)+ $($rest),+)) -> Ordering {
+                ($(&key.$field,)+).cmp(&($(&self.$field,)+))
+            }
+        }
+    };
+}
+
+tuple_prefix!(A 0; B);
+tuple_prefix!(A 0; B, C);
+tuple_prefix!(A 0; B, C, D);
+tuple_prefix!(A 0, B 1; C);
+tuple_prefix!(A 0, B 1; C, D);
+tuple_prefix!(A 0, B 1, C 2; D);

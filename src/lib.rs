@@ -37,6 +37,7 @@ mod error;
 mod limit;
 mod options;
 mod prefetch;
+mod time;
 mod timestamp;
 
 mod sync;
@@ -78,7 +79,7 @@ pub mod tool;
 pub use database::{Builder, Committed, Database};
 pub use engine::{Commit, Feed, Iter, OrderedTable, Range, Snapshot, Table, Transaction};
 pub use error::{CodecError, Error, Result};
-pub use key::{Key, PrefixKey};
+pub use key::{Key, PrefixKey, TuplePrefix};
 pub use limit::Limit;
 pub use options::{Durability, Isolation, Retention, StoreKind};
 pub use stats::{Refusals, Stats};

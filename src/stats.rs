@@ -11,7 +11,7 @@ use crate::sync::{Ordering, Striped, Tally};
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Commits that took a timestamp and were not refused.
+    /// Commits that took a timestamp and were not refused, with those that removed overdue keys.
     pub commits: u64,
     /// Commits that were refused, by cause. Each attempt of `transact` counts.
     pub refusals: Refusals,
@@ -54,6 +54,8 @@ pub struct Refusals {
     pub timestamp: u64,
     /// Any other error.
     pub other: u64,
+    /// [`Error::Exceeded`].
+    pub exceeded: u64,
 }
 
 /// A change in what a store holds.
@@ -123,6 +125,7 @@ struct Stripe {
     rejected: Tally,
     timestamp: Tally,
     other: Tally,
+    exceeded: Tally,
 }
 
 impl Counters {
@@ -138,6 +141,7 @@ impl Counters {
         let tally = match error {
             Error::Conflict { .. } => &stripe.conflict,
             Error::Insufficient { .. } => &stripe.insufficient,
+            Error::Exceeded { .. } => &stripe.exceeded,
             Error::Overflow { .. } => &stripe.overflow,
             Error::Rejected { .. } => &stripe.rejected,
             Error::Inversion { .. } | Error::BeforeSnapshot { .. } => &stripe.timestamp,
@@ -167,6 +171,7 @@ impl Counters {
                 rejected: sum(|stripe| &stripe.rejected),
                 timestamp: sum(|stripe| &stripe.timestamp),
                 other: sum(|stripe| &stripe.other),
+                exceeded: sum(|stripe| &stripe.exceeded),
             },
             ..Stats::default()
         }

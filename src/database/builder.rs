@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use super::catalog::Catalog;
 use super::instance::Instance;
 use super::lifetime::Open;
 use super::sample::Sample;
-use crate::clock::RetentionWindow;
+use crate::clock::{RetentionWindow, WallClock};
 use crate::directory::{Directory, Gather, Recovered, recover};
 use crate::disk::{Disk, OsDisk};
 use crate::engine::{Core, Durable, FeedLimits};
@@ -18,6 +18,7 @@ use crate::format::{Position, TableId};
 use crate::journal::Journal;
 use crate::store::{RecordSource, StoredRecords};
 use crate::sync::Arc;
+use crate::time::Time;
 use crate::{Durability, Error, Result, Retention, StoreKind, Timestamp};
 
 /// The settings with which to open a [`Database`](crate::Database).
@@ -43,6 +44,7 @@ pub struct Builder {
     cache_bytes: usize,
     feed_limits: FeedLimits,
     max_attempts: u32,
+    wall_clock: WallClock,
     disk: Arc<dyn Disk>,
     /// Whether threads collect and checkpoint by themselves.
     maintained: bool,
@@ -58,6 +60,7 @@ impl Default for Builder {
             cache_bytes: 64 << 20,
             feed_limits: FeedLimits { changes: 1 << 16, bytes: 64 << 20 },
             max_attempts: 1000,
+            wall_clock: Arc::new(SystemTime::now),
             disk: Arc::new(OsDisk),
             maintained: true,
         }
@@ -120,6 +123,37 @@ impl Builder {
         Self { max_attempts, ..self }
     }
 
+    /// The time by which [deadlines](crate::Transaction::expire) are judged, so that a test need not
+    /// sleep. The default is [`SystemTime::now`]. It must be quick, and must not use the database.
+    ///
+    /// If it goes back, the database's time stands still until it has caught up.
+    ///
+    /// ```
+    /// use std::sync::{Arc, Mutex};
+    /// use std::time::{Duration, SystemTime};
+    /// use anabranch::{Database, types::Counter};
+    ///
+    /// let now = Arc::new(Mutex::new(SystemTime::UNIX_EPOCH + Duration::from_secs(1)));
+    /// let read = Arc::clone(&now);
+    /// let db = Database::builder().wall_clock(move || *read.lock().unwrap()).in_memory();
+    /// let hits = db.table::<u8, Counter>("hits")?;
+    /// db.write(|tx| tx.incr(&hits, &0, 1).and(tx.expire(&hits, &0, Duration::from_secs(60))))?;
+    ///
+    /// *now.lock().unwrap() += Duration::from_secs(60);
+    /// assert_eq!(db.snapshot().get(&hits, &0)?, None);
+    /// # Ok::<(), anabranch::Error>(())
+    /// ```
+    pub fn wall_clock(self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
+        Self { wall_clock: Arc::new(now), ..self }
+    }
+
+    /// Leaves collecting, sweeping and checkpointing to the caller, so that our own tests know of every
+    /// commit. It is no part of the API.
+    #[doc(hidden)]
+    pub fn unmaintained(self) -> Self {
+        Self { maintained: false, ..self }
+    }
+
     /// Uses `disk` for every file, and leaves collecting and checkpointing to the caller, so that a
     /// test decides all that happens.
     #[cfg(any(test, anabranch_loom))]
@@ -135,7 +169,7 @@ impl Builder {
 
     pub(super) fn start_in_memory(&self) -> Open {
         let window = RetentionWindow::new(self.retention.unwrap_or_default(), Timestamp::ZERO);
-        let core = Core::new(Timestamp::ZERO, window, None);
+        let core = Core::new(Timestamp::ZERO, Arc::clone(&self.wall_clock), window, None);
         let instance =
             Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk));
         let open = Open::new(instance, None, self.feed_limits, self.max_attempts);
@@ -171,7 +205,11 @@ impl Builder {
             records: (self.store == StoreKind::Journal)
                 .then(|| Arc::new(RecordSource::new(dir.clone(), self.cache_bytes))),
         };
-        let core = Core::new(end.clock, window, Some(durable));
+        let core = Core::new(end.clock, Arc::clone(&self.wall_clock), window, Some(durable));
+        if records.has_deadlines {
+            core.timeline.start();
+            core.advance_time();
+        }
         let catalog = Catalog::recovered(manifest.tables, records.by_table);
         let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
         let open = Open::new(instance, Some(lock), self.feed_limits, self.max_attempts);
@@ -192,15 +230,17 @@ struct Gathered {
     horizon: Timestamp,
     by_table: BTreeMap<TableId, StoredRecords>,
     sample: Sample,
+    has_deadlines: bool,
 }
 
 impl Gather for Gathered {
     fn new(horizon: Timestamp) -> Self {
-        Self { horizon, by_table: BTreeMap::new(), sample: Sample::default() }
+        Self { horizon, by_table: BTreeMap::new(), sample: Sample::default(), has_deadlines: false }
     }
 
     fn push(&mut self, record: &Record<'_>, batch: &Position) {
         self.by_table.entry(record.update.table).or_default().push(record, batch, self.horizon);
+        self.has_deadlines |= record.update.deadline != Time::NEVER;
         if record.stamps.ct < self.horizon {
             self.sample.push(&record.update);
         }

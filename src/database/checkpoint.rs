@@ -115,12 +115,12 @@ impl Instance {
         let stamps = Stamps { st: at.back(1), ct: at.back(1) };
         let (mut sample, mut bytes) = (Sample::default(), Vec::new());
         for rows in open_tables(tables).into_values() {
-            rows.export(at, &mut |table, key, state| {
+            rows.export(at, &mut |table, key, state, deadline| {
                 self.check_cancelled(on_close)?;
                 bytes.clear();
                 let key = |out: &mut _| codec::encode_key(out, key, true, None);
                 let state = |out: &mut _| codec::encode(out, state, None);
-                frame::push_update_with(&mut bytes, table.id, Change::State, key, state)
+                frame::push_update_with(&mut bytes, table.id, Change::State, deadline, key, state)
                     .map_err(|failure| table.cannot_encode(failure))?;
                 let update = Update::take(&mut &bytes[..]).expect("it was written just now");
                 sample.push(&update);

@@ -13,6 +13,7 @@ use crate::engine::Rows;
 use crate::format::TableId;
 use crate::format::frame::{Change, Record, Update};
 use crate::store::Irregularity;
+use crate::time::Time;
 use crate::timestamp::Stamps;
 use crate::{Result, Timestamp};
 
@@ -36,6 +37,7 @@ struct Chains {
 
 struct Chain {
     last: Stamps,
+    deadline: Time,
     /// Whether the types have a place for all that its effects hold.
     is_lossless: bool,
     fate: Option<Fate>,
@@ -78,8 +80,14 @@ impl Compaction<'_> {
 
     #[inline]
     fn follow_chain(&self, chains: &mut Chains, Record { stamps, update, .. }: &Record<'_>) {
-        if update.change != Change::Effect {
+        if update.change.replaces() {
             return chains.end(update);
+        }
+        if update.change == Change::Deadline {
+            if let Some(chain) = chains.find(update) {
+                chain.deadline = update.deadline;
+            }
+            return;
         }
         if let Some(rows) = self.open_tables.get(&update.table) {
             let chain = chains.extend(update, *stamps);
@@ -123,7 +131,10 @@ impl Compaction<'_> {
         {
             chain.fate = Some(Fate::Folded);
             let payload = Encoded { encoding, bytes: state };
-            return Ok(Some((chain.last, Update { change: Change::State, payload, ..update })));
+            return Ok(Some((
+                chain.last,
+                Update { change: Change::State, deadline: chain.deadline, payload, ..update },
+            )));
         }
         Ok(as_it_is)
     }
@@ -133,9 +144,13 @@ impl Chains {
     fn extend(&mut self, update: &Update<'_>, stamps: Stamps) -> &mut Chain {
         let chains = self.by_table.entry(update.table).or_default();
         let key = identity(update, &mut self.key).to_vec();
-        let chain =
-            chains.entry(key).or_insert(Chain { last: stamps, is_lossless: true, fate: None });
-        chain.last = stamps;
+        let chain = chains.entry(key).or_insert(Chain {
+            last: stamps,
+            deadline: update.deadline,
+            is_lossless: true,
+            fate: None,
+        });
+        (chain.last, chain.deadline) = (stamps, update.deadline);
         chain
     }
 

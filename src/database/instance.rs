@@ -5,7 +5,7 @@ use super::sample::Sample;
 use crate::Timestamp;
 use crate::disk::Disk;
 use crate::engine::Core;
-use crate::sync::{Arc, Mutex, Signal, Tally};
+use crate::sync::{Arc, Mutex, Signal, Tally, surviving_panics};
 
 pub(super) struct Instance {
     pub core: Arc<Core>,
@@ -32,6 +32,18 @@ impl Instance {
             failed_checkpoints: Tally::new(0),
             collector_signal: Signal::default(),
         }
+    }
+
+    /// Removes a batch of each open table's overdue keys, and says whether there may be more.
+    pub fn sweep(&self) -> bool {
+        let mut has_swept = false;
+        if self.core.timeline.is_in_use() {
+            surviving_panics("a sweep", || self.core.advance_time());
+            self.catalog.for_each_open(|table| {
+                has_swept |= surviving_panics("a sweep", || table.sweep()).unwrap_or(false);
+            });
+        }
+        has_swept
     }
 
     pub fn collect_garbage(&self) {

@@ -11,8 +11,8 @@ use crate::format::Format;
 use crate::journal::Journal;
 use crate::sync::{Ordering, surviving_panics};
 
-/// Committers collect as they go, so this sets only how soon an idle database is tidy, and how soon
-/// it notices that its directory is gone.
+/// Committers collect as they go, so this sets only how soon an idle database is tidy, overdue keys
+/// are removed, and it notices that its directory is gone.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 /// A retention window can make a checkpoint due with no write at all, so it is also polled for.
 const CHECKPOINT_POLL: Duration = Duration::from_secs(1);
@@ -30,15 +30,30 @@ const ESTIMATE_SHARE: u32 = 20;
 const OVERDUE_FACTOR: u64 = 4;
 
 pub(super) fn run_collector(instance: &Instance) {
+    let mut is_behind = false;
     loop {
-        instance.collector_signal.wait(Some(Instant::now() + COLLECT_INTERVAL));
+        if !is_behind {
+            instance.collector_signal.wait(Some(Instant::now() + COLLECT_INTERVAL));
+        }
         if instance.core.check_open().is_err() {
             return;
         }
         instance.core.journal().inspect(|journal| journal.check_files());
         instance.core.turns.end_overlong_turn();
+        is_behind = sweep_for(instance, COLLECT_INTERVAL);
         instance.collect_garbage();
     }
+}
+
+/// Says whether the time ran out.
+fn sweep_for(instance: &Instance, time: Duration) -> bool {
+    let end = Instant::now() + time;
+    while instance.sweep() {
+        if Instant::now() >= end {
+            return true;
+        }
+    }
+    false
 }
 
 pub(super) struct Checkpointer<'a> {

@@ -7,7 +7,9 @@ mod compaction;
 mod instance;
 mod lifetime;
 mod maintenance;
+mod read_only;
 mod sample;
+mod tables;
 mod transact;
 
 use std::fmt;
@@ -285,11 +287,17 @@ impl Database {
         self.0.instance.backup(path.as_ref())
     }
 
-    /// Drops the versions that nothing can read any more, now rather than within the next moment.
+    /// Removes overdue keys, and drops the versions that nothing can read any more, now rather than within the next moment.
     ///
     /// A service never needs this. It serves tests and measurements of memory.
     pub fn collect_garbage(&self) {
-        self.0.instance.collect_garbage();
+        let (core, instance) = (self.core(), &self.0.instance);
+        if instance.sweep() {
+            while instance.sweep() {}
+            // The removals must show before what they replaced can go. A failure has been logged.
+            let _ = block_on(core.reach(core.sequencer.now()));
+        }
+        instance.collect_garbage();
     }
 
     /// The database's figures. It is cheap, and holds up no commit.

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use crate::codec::EncodedBuf;
 use crate::engine::Rows;
 use crate::format::TableId;
-use crate::format::frame::Update;
+use crate::format::frame::{Change, Update};
 use crate::{Result, Timestamp};
 
 /// There are between half of this and all of it, which puts an estimate within a few percent.
@@ -51,6 +51,10 @@ impl Default for Sample {
 impl Sample {
     #[inline]
     pub fn push(&mut self, update: &Update<'_>) {
+        // It goes with its key's state, which counts for both.
+        if update.change == Change::Deadline {
+            return;
+        }
         let payload_bytes = update.payload.bytes.len();
         let row_bytes = update.key.bytes.len() + payload_bytes + OVERHEAD_BYTES;
         self.rows += 1;

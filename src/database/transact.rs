@@ -148,6 +148,33 @@ impl Database {
             }
         }
     }
+
+    /// Runs `body` in a serializable transaction, and commits it: [`transact`](Self::transact) at the
+    /// level that is always safe. Blind updates such as `incr` still conflict with nothing.
+    ///
+    /// ```
+    /// # use anabranch::{Database, types::Lww};
+    /// # let db = Database::in_memory();
+    /// let owners = db.table::<String, Lww<String>>("owners")?;
+    /// let owner = db.write(|tx| match tx.get(&owners, "kettle")? {
+    ///     Some(owner) => Ok(owner),
+    ///     None => tx.put(&owners, "kettle", "ada".into()).map(|()| "ada".into()),
+    /// })?;
+    /// assert_eq!(owner, "ada");
+    /// # Ok::<(), anabranch::Error>(())
+    /// ```
+    #[inline]
+    pub fn write<T>(&self, body: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.transact(Isolation::Serializable, body)
+    }
+
+    /// As [`write`](Self::write), in the manner of [`transact_async`](Self::transact_async).
+    pub async fn write_async<T>(
+        &self,
+        body: impl FnMut(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        self.transact_async(Isolation::Serializable, body).await
+    }
 }
 
 /// One call's conflicts so far.
@@ -172,7 +199,7 @@ impl<'a> Retries<'a> {
     fn count(&mut self, error: Error) -> Result<String> {
         self.count += 1;
         match error {
-            Error::Conflict { table } if self.count < self.db.0.max_attempts => Ok(table),
+            Error::Conflict { table, .. } if self.count < self.db.0.max_attempts => Ok(table),
             error => Err(error),
         }
     }

@@ -2,7 +2,8 @@
 //!
 //! A record is dead once a whole state or a deletion of its key lies between it and the *horizon*,
 //! the oldest snapshot that can be asked for. One pass over the journal notes those, and a second
-//! over all the files picks out the rest. Opening decodes only them, and a checkpoint copies them.
+//! over all the files picks out the rest. Opening decodes only them, and a checkpoint copies them. A
+//! record of a deadline alone is also dead once another has followed it.
 
 use std::hash::BuildHasher;
 use std::hint::black_box;
@@ -39,7 +40,7 @@ pub(crate) struct LiveRecords {
 struct Replacement {
     /// Enough of the hash to grow the table by, without reading the keys.
     hash: u32,
-    /// The table's id, above a bit for the kind of encoding and one for whether the key is long.
+    /// The table's id, above bits for a deadline alone, the kind of encoding and whether the key is long.
     space: u32,
     /// A short key after a leading 1, which saves a cache miss. For a long one, its offset.
     key: u64,
@@ -73,7 +74,8 @@ impl LiveRecords {
         if record.update.change == Change::Effect {
             return;
         }
-        let (new, long_key) = self.describe(&record.update);
+        let (new, long_key) =
+            self.describe(&record.update, record.update.change == Change::Deadline);
         let start = self.waiting_keys.len();
         self.waiting_keys.extend_from_slice(long_key);
         self.waiting.push((Replacement { last, ..new }, start..self.waiting_keys.len()));
@@ -119,14 +121,20 @@ impl LiveRecords {
         let update = &record.update;
         let counts = update.change != Change::Absent || update.is_format_1_deletion();
         if matches!(batch.file, FileName::Checkpoint(_)) {
-            return counts && self.last_replacement(update).is_none();
+            let is_renewed =
+                update.change == Change::Deadline && self.last_of(update, true).is_some();
+            return counts && !is_renewed && self.last_of(update, false).is_none();
         }
         let number = self.picked;
         self.picked += 1;
-        if update.change == Change::Effect {
-            return self.last_replacement(update).is_none_or(|last| last < number);
+        let is_last =
+            self.is_last.get(number / 64).is_some_and(|bits| bits >> (number % 64) & 1 == 1);
+        let is_unreplaced = || self.last_of(update, false).is_none_or(|last| last < number);
+        match update.change {
+            Change::Absent | Change::State => counts && is_last,
+            Change::Effect => is_unreplaced(),
+            Change::Deadline => is_last && is_unreplaced(),
         }
-        counts && self.is_last.get(number / 64).is_some_and(|bits| bits >> (number % 64) & 1 == 1)
     }
 
     /// Whether the second pass met all that the first did. If not, it has left out records on account
@@ -135,22 +143,26 @@ impl LiveRecords {
         self.picked == self.noted
     }
 
+    /// The key's last replacement in the journal, or its last record of a deadline alone.
     #[inline]
-    fn last_replacement(&self, update: &Update<'_>) -> Option<usize> {
+    fn last_of(&self, update: &Update<'_>, is_deadline: bool) -> Option<usize> {
         if self.replaced.is_empty() {
             return None;
         }
-        let (wanted, long_key) = self.describe(update);
+        let (wanted, long_key) = self.describe(update, is_deadline);
         let is_key = |old: &Replacement| old.is(&wanted, long_key, &self.long_keys);
         self.replaced.find(wanted.spread_hash(), is_key).map(|found| found.last)
     }
 
     /// The update's key as an entry, and its bytes if they are too long for that.
     #[inline]
-    fn describe<'a>(&self, update: &Update<'a>) -> (Replacement, &'a [u8]) {
+    fn describe<'a>(&self, update: &Update<'a>, is_deadline: bool) -> (Replacement, &'a [u8]) {
         let (bytes, is_readable) = update.key.identity();
         let is_long = bytes.len() >= size_of::<u64>();
-        let space = update.table.0.get() << 2 | u32::from(is_readable) << 1 | u32::from(is_long);
+        let space = update.table.0.get() << 3
+            | u32::from(is_deadline) << 2
+            | u32::from(is_readable) << 1
+            | u32::from(is_long);
         let (hash, key, long_key) = if is_long {
             (self.hasher.hash_one((space, bytes)), 0, bytes)
         } else {

@@ -5,12 +5,14 @@ use std::ops::ControlFlow;
 
 use super::iter::Iter;
 use super::reader::Reader;
+use super::sweep::sweep;
 use super::table::{Table, TableState};
 use crate::clock::View;
 use crate::codec::{self, Encoded, Encoding, Subject};
 use crate::format::TableInfo;
 use crate::format::frame::{Change, Update};
 use crate::store::{AnyKey, Effort, Irregularity};
+use crate::time::{Moment, Time};
 use crate::types::DataType;
 use crate::{Key, Result, Timestamp};
 
@@ -18,6 +20,9 @@ pub(crate) trait AnyTable: Any + Send + Sync {
     fn rust_type(&self) -> &'static str;
 
     fn collect_all(&self, view: &View);
+
+    /// Removes a batch of overdue keys, and says whether there were any that it could.
+    fn sweep(&self) -> bool;
 
     fn rows(&self) -> &dyn Rows;
 
@@ -33,8 +38,12 @@ impl<K: Key, D: DataType> AnyTable for Table<K, D> {
         self.state().store().versions().collect(view, Effort::All);
     }
 
+    fn sweep(&self) -> bool {
+        sweep(self.state())
+    }
+
     fn rows(&self) -> &dyn Rows {
-        self.state()
+        &**self.state()
     }
 
     fn wake_feeds(&self) {
@@ -61,11 +70,11 @@ pub(crate) trait Rows: Send + Sync {
         out: &mut Vec<u8>,
     ) -> Result<Option<Encoding>>;
 
-    /// Gives `write` each key of the snapshot at `at` with its state, while nothing is held.
+    /// Gives `write` each key of the snapshot at `at` with its state and deadline, while nothing is held.
     fn export(&self, at: Timestamp, write: &mut ExportRow<'_>) -> Result<()>;
 }
 
-type ExportRow<'a> = dyn FnMut(&TableInfo, &dyn Subject, &dyn Subject) -> Result<()> + 'a;
+type ExportRow<'a> = dyn FnMut(&TableInfo, &dyn Subject, &dyn Subject, Time) -> Result<()> + 'a;
 
 impl<K: Key, D: DataType> Rows for TableState<K, D> {
     fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity> {
@@ -77,7 +86,7 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
 
     fn is_lossless(&self, update: Update<'_>) -> bool {
         match update.change {
-            Change::Absent => true,
+            Change::Absent | Change::Deadline => true,
             Change::State => codec::is_lossless::<D::State>(update.payload),
             Change::Effect => codec::is_lossless::<D::Effect>(update.payload),
         }
@@ -85,7 +94,10 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
 
     fn last_write(&self, key: Encoded<'_>) -> Option<Timestamp> {
         let key: K = codec::decode(key).ok()?;
-        self.last_write(self.hash(&key), &key)
+        self.store()
+            .versions()
+            .inspect(self.hash(&key), &|held| *held == key, Moment::default())
+            .last_write
     }
 
     fn encode_state(
@@ -97,12 +109,15 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
         let Ok(key) = codec::decode::<K>(key) else { return Ok(None) };
         // Cloned, here and below, so that no lock is held while a large value is encoded.
         let mut cloned = None;
-        self.lookup_key(self.hash(&key), &key, at, &mut |state| cloned = Some(state.clone()))?;
+        self.lookup_key(self.hash(&key), &key, Moment::timeless(at), &mut |state| {
+            cloned = Some(state.clone())
+        })?;
         Ok(cloned.and_then(|state| codec::encode(out, &codec::payload(&state), None).ok()))
     }
 
     fn export(&self, at: Timestamp, write: &mut ExportRow<'_>) -> Result<()> {
-        let mut rows = Iter::new(Reader { table: self, st: at, own: None });
+        let at = Moment::timeless(at);
+        let mut rows = Iter::new(Reader { table: self, at, own: None });
         loop {
             let mut next = None;
             rows.walk(&mut |key, state| {
@@ -110,7 +125,12 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
                 ControlFlow::Break(())
             });
             let Some((key, state)) = next else { return Ok(()) };
-            write(&self.info, &codec::key(&key), &codec::payload(&state?))?;
+            let mut deadline = Time::NEVER;
+            if self.status.schedule.is_in_use() {
+                deadline =
+                    self.deadline(self.hash(&key), &|held| *held == key, at).unwrap_or(deadline);
+            }
+            write(&self.info, &codec::key(&key), &codec::payload(&state?), deadline)?;
         }
     }
 }

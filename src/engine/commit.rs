@@ -1,7 +1,7 @@
 //! The Commit rule, from top to bottom.
 //!
 //! Encode what can be; reserve room in the journal; latch the shards of every key written or
-//! serializably read; check the keys; take the timestamp; check the scans; install; send the frame;
+//! serializably read; check the keys; take the timestamp; check the scans and deadlines; install; send the frame;
 //! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
 //! An attempt may let go and start again: to read from disk what the journal store builds on, or
@@ -9,6 +9,9 @@
 //! [`Attempt`] takes back the versions and frees the latches, and dropping the reservation tells the
 //! journal of the wasted timestamp. Nothing here knows a table's types.
 
+use std::time::{Duration, Instant};
+
+use super::any_buffer::Times;
 use super::part::{Part, Scanned};
 use super::session::{Descriptor, Session};
 use super::shared::Core;
@@ -16,21 +19,18 @@ use super::turns::{Turn, Waiting};
 use crate::journal::{self, FrameWriter, Journal, Reservation};
 use crate::stats::OwnCounts;
 use crate::store::{Busy, Effort, Patience, Resize, Upkeep};
-use crate::sync::{Arc, ShardId, block_on, surviving_panics};
+use crate::sync::{Arc, ShardId, block_on, block_until, surviving_panics};
+use crate::time::{Moment, Time};
 use crate::timestamp::Stamps;
-use crate::{Error, Isolation, Result, Timestamp};
+use crate::{Error, Result, Timestamp};
 
 /// From this many keys on, installing them in order saves more cache misses than sorting costs.
 const SORTED_KEYS: usize = 4096;
 /// A task that has yielded this often has seen others take its latches again and again.
 const YIELDS_BEFORE_QUEUEING: u32 = 4;
 
-#[derive(Clone, Copy)]
-pub(super) struct CommitOptions {
-    pub isolation: Isolation,
-    /// The caller's timestamp.
-    pub chosen: Option<Timestamp>,
-}
+/// The database's own thread has other work, and tries again later.
+const BACKGROUND_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Why an attempt ended without committing. Only a refusal has used up the updates.
 enum Interruption {
@@ -47,38 +47,47 @@ impl From<Error> for Interruption {
     }
 }
 
+/// `chosen` is the caller's timestamp.
 pub(super) fn commit(
     mut session: Session,
-    options: CommitOptions,
+    chosen: Option<Timestamp>,
     turn: &Turn,
 ) -> Result<Timestamp> {
-    if !session.has_writes && options.chosen.is_none() {
-        return session.core.check_open().map(|()| session.st);
+    if !session.footprint.has_writes && chosen.is_none() {
+        return session.core.check_open().map(|()| session.at.st);
     }
-    let decision = decide(&mut session, options, turn);
+    let decision = decide(&mut session, chosen, turn);
     match end_transaction(session, &decision) {
         Some((journal, clock)) => block_on(acknowledge(journal, clock, decision)),
         None => decision,
     }
 }
 
-pub(super) async fn commit_async(
-    mut session: Session,
-    options: CommitOptions,
-    turn: &mut Turn,
-) -> Result<Timestamp> {
-    if !session.has_writes {
-        return commit(session, options, turn);
+pub(super) async fn commit_async(mut session: Session, turn: &mut Turn) -> Result<Timestamp> {
+    if !session.footprint.has_writes {
+        return commit(session, None, turn);
     }
-    let decision = decide_async(&mut session, options, turn).await;
+    let decision = decide_async(&mut session, turn).await;
     match end_transaction(session, &decision) {
         Some((journal, clock)) => acknowledge(journal, clock, decision).await,
         None => decision,
     }
 }
 
-fn decide(session: &mut Descriptor, options: CommitOptions, turn: &Turn) -> Result<Timestamp> {
-    let mut commit = Commit::prepare(session, options)?;
+/// Says whether it committed. It waits for no sync, and not long for anything else.
+pub(super) fn commit_in_background(mut session: Session) -> bool {
+    // Loom must not depend on the time.
+    let deadline = (!cfg!(anabranch_loom)).then(|| Instant::now() + BACKGROUND_PATIENCE);
+    let Some(decision) = block_until(decide_async(&mut session, &mut Turn::default()), deadline)
+    else {
+        return false;
+    };
+    end_transaction(session, &decision);
+    decision.is_ok()
+}
+
+fn decide(session: &mut Descriptor, chosen: Option<Timestamp>, turn: &Turn) -> Result<Timestamp> {
+    let mut commit = Commit::prepare(session, chosen)?;
     if commit.must_give_way() {
         commit.give_way_blocking(turn);
     }
@@ -99,12 +108,8 @@ fn decide(session: &mut Descriptor, options: CommitOptions, turn: &Turn) -> Resu
 }
 
 /// It holds no latch and no room when it yields.
-async fn decide_async(
-    session: &mut Descriptor,
-    options: CommitOptions,
-    turn: &mut Turn,
-) -> Result<Timestamp> {
-    let mut commit = Commit::prepare(session, options)?;
+async fn decide_async(session: &mut Descriptor, turn: &mut Turn) -> Result<Timestamp> {
+    let mut commit = Commit::prepare(session, None)?;
     let (mut patience, mut yields) = (Patience::Task, 0);
     loop {
         if commit.must_give_way() {
@@ -125,7 +130,7 @@ async fn decide_async(
                 (patience, yields) = (Patience::YieldedTask, yields + 1);
                 let part = &mut commit.parts[place];
                 if yields >= YIELDS_BEFORE_QUEUEING {
-                    turn.wait(&commit.core.turns, &part.buffer.info().name).await;
+                    turn.wait(&commit.core.turns, &part.info.name).await;
                 }
                 part.latches.yield_for(busy).await;
             }
@@ -136,8 +141,8 @@ async fn decide_async(
 /// What stays the same from one attempt to the next.
 struct Commit<'a> {
     core: &'a Core,
-    st: Timestamp,
-    options: CommitOptions,
+    at: Moment,
+    chosen: Option<Timestamp>,
     /// Ascending by table, which is the order of latching.
     parts: &'a mut [Box<Part>],
     frame: &'a mut FrameWriter,
@@ -147,20 +152,20 @@ struct Commit<'a> {
 impl<'a> Commit<'a> {
     /// Does all that needs no latch.
     #[inline]
-    fn prepare(session: &'a mut Descriptor, options: CommitOptions) -> Result<Self> {
-        let Descriptor { core, st, parts, budget, has_writes, frame, pin, .. } = session;
-        match options.chosen {
+    fn prepare(session: &'a mut Descriptor, chosen: Option<Timestamp>) -> Result<Self> {
+        let Descriptor { core, at, parts, footprint, frame, pin, .. } = session;
+        match chosen {
             Some(requested) if requested > Timestamp::MAX_CHOSEN => {
                 return Err(Error::TimestampTooLarge { requested });
             }
-            Some(requested) if requested < *st => {
-                return Err(Error::BeforeSnapshot { requested, snapshot: *st });
+            Some(requested) if requested < at.st => {
+                return Err(Error::BeforeSnapshot { requested, snapshot: at.st });
             }
             _ => core.check_open()?,
         }
         // Whoever wrote nothing is never refused for what they read.
-        let parts = if *has_writes { &mut parts[..] } else { &mut [] };
-        let is_large = budget.keys() >= SORTED_KEYS;
+        let parts = if footprint.has_writes { &mut parts[..] } else { &mut [] };
+        let is_large = footprint.keys() >= SORTED_KEYS;
         for part in parts.iter_mut() {
             if is_large {
                 part.buffer.sort();
@@ -169,7 +174,7 @@ impl<'a> Commit<'a> {
                 part.buffer.prepare(frame)?;
             }
         }
-        Ok(Self { core, st: *st, options, parts, frame, counts: pin.counts() })
+        Ok(Self { core, at: *at, chosen, parts, frame, counts: pin.counts() })
     }
 
     /// A forked child must wait for nobody.
@@ -203,17 +208,22 @@ impl<'a> Commit<'a> {
         attempt.latch(patience)?;
         if let Err(conflict) = attempt.check_keys() {
             // For a chosen timestamp an inversion is reported before a conflict.
-            if attempt.commit.options.chosen.is_some() {
+            if attempt.commit.chosen.is_some() {
                 attempt.stamp()?;
             }
             return Err(conflict.into());
         }
         attempt.gather()?;
+        let is_timed = attempt.read_wall_clock();
         let ct = attempt.stamp()?;
+        let now = if is_timed { attempt.time_of(ct) } else { Time::ZERO };
         // Again after the stamp, so that whoever closes and then reads the clock is past the last commit.
         attempt.commit.core.check_open()?;
-        attempt.check_scans(ct, patience)?;
-        attempt.install(ct)?;
+        attempt.check_scans(ct, now, patience)?;
+        if now > attempt.commit.at.time {
+            attempt.check_deadlines(now)?;
+        }
+        attempt.install(ct, now)?;
         attempt.send(ct);
         // This releases the latches.
         drop(attempt);
@@ -237,13 +247,10 @@ impl Attempt<'_, '_> {
         Ok(())
     }
 
-    fn check_keys(&self) -> Result<()> {
-        let Commit { st, options, .. } = *self.commit;
-        for part in self.commit.parts.iter() {
-            if part.latches.is_written_since(st) && part.buffer.has_conflict(options.isolation, st)
-            {
-                return Err(part.conflict());
-            }
+    fn check_keys(&mut self) -> Result<()> {
+        let Commit { at, parts, frame, .. } = self.commit;
+        for part in parts.iter_mut().filter(|part| part.latches.is_written_since(at.st)) {
+            part.check(frame, |buffer, found| buffer.find_conflict(*at, Time::ZERO, found))?;
         }
         Ok(())
     }
@@ -255,17 +262,37 @@ impl Attempt<'_, '_> {
         }
         let mut is_complete = true;
         for part in self.commit.parts.iter_mut() {
-            part.buffer.gather(self.commit.st, &mut part.fetched);
+            part.buffer.gather(self.commit.at.st, &mut part.fetched);
             is_complete &= part.fetched.is_complete();
         }
         if is_complete { Ok(()) } else { Err(Interruption::Unfetched) }
     }
 
+    /// Says whether the commit's time matters here. Under `Sync` it matters anyway to the snapshots that
+    /// cannot see this commit yet.
+    #[inline]
+    fn read_wall_clock(&self) -> bool {
+        let Commit { core, parts, .. } = &*self.commit;
+        if !core.timeline.is_in_use() {
+            return false;
+        }
+        let is_timed = parts.iter().any(|part| part.has_deadlines());
+        if is_timed || core.synced_journal().is_some() {
+            core.advance_time();
+        }
+        is_timed
+    }
+
+    /// If that has been forgotten already, a later one is safe too.
+    fn time_of(&self, ct: Timestamp) -> Time {
+        self.commit.core.timeline.time_of(ct).unwrap_or_else(|later| later)
+    }
+
     fn stamp(&mut self) -> Result<Timestamp> {
-        let Commit { core, options, parts, .. } = self.commit;
+        let Commit { core, chosen, parts, .. } = self.commit;
         // Announce first: a reader whose snapshot is past `ct` must find the version or the latch.
         parts.iter_mut().for_each(|part| part.latches.announce());
-        let span = match options.chosen {
+        let span = match *chosen {
             None => core.sequencer.issue(),
             Some(requested) => core
                 .sequencer
@@ -283,42 +310,60 @@ impl Attempt<'_, '_> {
 
     /// Looks for phantoms, once every lower commit to the table has ended. That wait cannot deadlock:
     /// a stamped commit has all its latches, and waits only for lower ones.
-    fn check_scans(&self, ct: Timestamp, patience: Patience) -> Result<(), Interruption> {
-        let st = self.commit.st;
-        for (place, part) in self.commit.parts.iter().enumerate() {
+    fn check_scans(
+        &mut self,
+        ct: Timestamp,
+        now: Time,
+        patience: Patience,
+    ) -> Result<(), Interruption> {
+        let Commit { at, parts, frame, .. } = self.commit;
+        for (place, part) in parts.iter_mut().enumerate() {
             let (latches, busy) = (part.latches.table(), |busy| Interruption::Busy(place, busy));
-            let has_phantom = match part.scanned {
-                Scanned::Nothing => false,
+            match part.scanned {
+                Scanned::Nothing => {}
                 Scanned::Ranges => {
                     latches.await_in_flight(ct, patience).map_err(busy)?;
-                    part.buffer.has_phantom(st)
+                    part.check(frame, |buffer, found| buffer.find_phantom(*at, now, found))?;
                 }
                 Scanned::WholeTable => {
                     latches.await_all(ct, patience).map_err(busy)?;
-                    ShardId::all().any(|shard| latches.is_written_since(shard, st))
+                    if ShardId::all().any(|shard| latches.is_written_since(shard, at.st)) {
+                        return Err(part.conflict().into());
+                    }
                 }
-            };
-            if has_phantom {
-                return Err(part.conflict().into());
             }
         }
         Ok(())
     }
 
-    fn install(&mut self, ct: Timestamp) -> Result<()> {
-        let Commit { st, parts, frame, .. } = self.commit;
-        let (stamps, mut overdraft) = (Stamps { st: *st, ct }, None);
+    /// A guarded key that has expired since the snapshot has changed, as if it had been deleted.
+    fn check_deadlines(&mut self, now: Time) -> Result<()> {
+        let Commit { at, parts, frame, .. } = self.commit;
+        for part in parts.iter_mut().filter(|part| part.has_deadlines()) {
+            part.check(frame, |buffer, found| buffer.find_conflict(*at, now, found))?;
+            if part.scanned == Scanned::WholeTable {
+                part.check(frame, |buffer, found| buffer.find_expired(*at, now, found))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn install(&mut self, ct: Timestamp, now: Time) -> Result<()> {
+        let Commit { at, parts, frame, .. } = self.commit;
+        let (stamps, times) = (Stamps { st: at.st, ct }, Times { snapshot: at.time, commit: now });
         if self.reservation.is_some() {
             frame.begin(stamps);
         }
+        let mut refusal = None;
         for part in parts.iter_mut() {
-            match part.install(stamps, frame) {
+            match part.install(stamps, times, frame) {
+                Ok(()) => {}
+                Err(error) if error.is_final_refusal() => return Err(error),
                 // An overflow in a later table is reported first.
-                Err(error @ Error::Insufficient { .. }) => overdraft = overdraft.or(Some(error)),
-                other => other?,
+                Err(error) => refusal = Some(error.or_earlier(refusal)),
             }
         }
-        overdraft.map_or(Ok(()), Err)
+        refusal.map_or(Ok(()), Err)
     }
 
     /// Gives the commit to the journal and the feeds. Nothing can fail here, and no user code runs.
@@ -331,12 +376,7 @@ impl Attempt<'_, '_> {
             let (bytes, location) = frame.commit();
             reservation.send(bytes, location);
         }
-        for part in parts.iter_mut() {
-            if let Some(changes) = part.changes.take() {
-                part.log.publish(ct, changes, &mut part.ledger.discarded);
-                part.has_published = true;
-            }
-        }
+        parts.iter_mut().for_each(|part| part.settle(ct));
         counts.count_commit(parts.iter().map(|part| part.ledger.growth).sum());
     }
 }
@@ -371,9 +411,10 @@ fn frontier_for(core: &Core, decision: &Result<Timestamp>) -> Option<(Arc<Journa
         Err(error) => {
             core.counters.count_refusal(error);
             // These tell of another commit, which must not be one that a crash could take back.
-            use Error::{Conflict, Insufficient, Inversion, Overflow, Rejected};
+            use Error::{Conflict, Exceeded, Insufficient, Inversion, Overflow, Rejected};
             let (Conflict { .. }
             | Insufficient { .. }
+            | Exceeded { .. }
             | Overflow { .. }
             | Rejected { .. }
             | Inversion { .. }) = error

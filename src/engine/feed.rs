@@ -107,7 +107,7 @@ impl<K: Key, D: DataType> Feed<K, D> {
                 return Ok(commit);
             }
             self.end.clone().map_or(Ok(()), Err)?;
-            let TableState { core, info, latches, log, .. } = self.table.state();
+            let TableState { core, info, latches, log, .. } = &**self.table.state();
             let fetched =
                 Source { core, info, latches, log }.fetch(&mut self.cursor, patience).await;
             self.ready = fetched.inspect_err(|error| self.end = Some(error.clone()))?;

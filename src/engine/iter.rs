@@ -10,7 +10,7 @@ use std::ops::{Bound, ControlFlow};
 
 use super::reader::{Reader, clone_next};
 use crate::store::{Cursor, Direction, Span, VisitState};
-use crate::sync::{KeyHash, ShardId};
+use crate::sync::ShardId;
 use crate::types::DataType;
 use crate::{Key, Result};
 
@@ -60,7 +60,7 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
         while let Some(access) = own.accesses.get(self.own_visited) {
             let place = self.own_visited;
             self.own_visited += 1;
-            let flow = match access.effect.is_some().then(|| own.own_state(place, self.reader.st)) {
+            let flow = match access.is_written().then(|| own.own_state(place, self.reader.at)) {
                 Some((key, Ok(Some(state)))) => Some(visit(key, Ok(&state))),
                 Some((key, Err(error))) => Some(visit(key, Err(error))),
                 Some((_, Ok(None))) | None => None,
@@ -75,7 +75,7 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
     }
 
     fn walk_shards(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {
-        let Reader { table, st, .. } = self.reader;
+        let Reader { table, at, .. } = self.reader;
         while self.cursor.is_none() {
             while let Some(key) = self.keys.pop() {
                 let (hash, mut flow) = (table.hash(&key), ControlFlow::Continue(()));
@@ -84,7 +84,7 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
                 }
                 self.has_met_stored_key = true;
                 let read = &mut |state: &_| flow = visit(&key, Ok(state));
-                if let Err(error) = table.lookup_key(hash, &key, st, read) {
+                if let Err(error) = table.lookup_key(hash, &key, at, read) {
                     flow = visit(&key, Err(error));
                 }
                 flow?;
@@ -93,11 +93,16 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
                 own.iter_start.shards = self.shards_listed;
             }
             let Some(shard) = ShardId::all().nth(self.shards_listed) else { break };
-            table.latches.await_shard(shard, st);
-            if let Some(keys) = table.store().versions().keys_in(shard, st) {
+            table.latches.await_shard(shard, at.st);
+            let mut keys = Vec::new();
+            let list = &mut |key: &K, _| {
+                keys.push(key.clone());
+                ControlFlow::Continue(())
+            };
+            if table.store().versions().walk_shard(shard, at, list).is_some() {
                 (self.keys, self.shards_listed) = (keys, self.shards_listed + 1);
             } else {
-                table.latches.await_ordered(st);
+                table.latches.await_ordered(at.st);
                 self.cursor = Some(Cursor::default());
             }
         }
@@ -109,7 +114,7 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
         let (reader, mut first, mut stopped_at) = (&self.reader, None, None);
         let start = reader.own.as_ref().and_then(|own| own.iter_start.key.as_ref());
         let range = (start.map_or(Bound::Unbounded, Bound::Included), Bound::Unbounded);
-        let whole = Span { range, direction: Direction::Ascending, st: reader.st };
+        let whole = Span { range, direction: Direction::Ascending, at: reader.at };
         let may_repeat = self.shards_listed > 0 || reader.own.is_some();
         let span = whole.after(self.passed.as_ref());
         let flow = reader.table.store().scan(&span, cursor, &mut |key, state| {
@@ -129,12 +134,6 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
             own.iter_start.key = first;
         }
         flow
-    }
-}
-
-impl<K: Key, D: DataType> Reader<'_, K, D> {
-    fn has_written(&self, hash: KeyHash, key: &K) -> bool {
-        self.own.as_ref().is_some_and(|own| own.place_of_write(hash, key).is_some())
     }
 }
 

@@ -1,11 +1,13 @@
 //! Making a table out of its recovered records.
 
 use super::shared::Core;
+use super::status::Status;
 use super::table::{Table, TableState};
 use crate::format::TableInfo;
 use crate::format::frame::Change;
 use crate::store::{
-    AnyVersions, NewKey, Progress, Source, Spelling, Spellings, StoredRecords, StoredUpdate, Target,
+    AnyVersions, NewKey, Progress, Schedule, Source, Spelling, Spellings, StoredRecords,
+    StoredUpdate, Target,
 };
 use crate::sync::{Arc, KeyHash};
 use crate::types::DataType;
@@ -15,22 +17,32 @@ impl<K: Key, D: DataType> Table<K, D> {
     /// A table that holds `stored`.
     pub(crate) fn load(core: &Arc<Core>, info: TableInfo, stored: &StoredRecords) -> Result<Self> {
         let mut state = TableState::empty(core, info);
-        state.spellings = fill(core, stored, &state)?;
+        state.spellings = fill(core, stored, &state, &state.status)?;
         Ok(Self::new(state))
     }
 }
 
-fn fill(core: &Core, stored: &StoredRecords, table: &dyn Target) -> Result<Option<Spellings>> {
+fn fill(
+    core: &Core,
+    stored: &StoredRecords,
+    table: &dyn Target,
+    status: &Status,
+) -> Result<Option<Spellings>> {
     let Some(journal) = core.journal().filter(|_| !stored.is_empty()) else { return Ok(None) };
     let source = Source { dir: &journal.files.dir, salt: journal.files.salt };
     let (growth, spellings) = stored.load(source, table, core.opened_at, core.first_horizon)?;
     core.counters.count_growth(growth);
+    status.count_keys(growth.keys);
     Ok(Some(spellings).filter(|spellings| !spellings.is_empty()))
 }
 
 impl<K: Key, D: DataType> Target for TableState<K, D> {
     fn any_versions(&self) -> &dyn AnyVersions {
         self.store().versions()
+    }
+
+    fn schedule(&self) -> &Schedule {
+        &self.status.schedule
     }
 
     fn hash_of(&self, stored: &StoredUpdate<'_>) -> Result<Option<KeyHash>> {

@@ -10,11 +10,15 @@
 //!
 //! Imports run one way: transaction, commit, session, part, buffer, table, store.
 
+mod access;
+mod any_buffer;
 mod any_table;
 mod buffer;
 mod change_log;
 mod commit;
+mod expiry;
 mod feed;
+mod guarded;
 mod iter;
 mod loading;
 mod own_order;
@@ -24,6 +28,8 @@ mod reader;
 mod session;
 mod shared;
 mod snapshot;
+mod status;
+mod sweep;
 mod table;
 mod transaction;
 mod turns;

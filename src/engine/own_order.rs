@@ -4,18 +4,59 @@
 //! each *gap*, a stretch between two of these keys in which the snapshot shows nothing, and a deleted
 //! key between two gaps is forgotten. Writing inside a gap leaves a gap on each side.
 
+use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::buffer::Buffer;
 use crate::Key;
-use crate::store::Direction;
+use crate::store::{Direction, Locate};
 use crate::types::DataType;
 
 pub(super) struct OwnOrder<K> {
-    keys: BTreeMap<K, OwnKey>,
+    keys: BTreeMap<Position<K>, OwnKey>,
     is_gap_at_end: bool,
 }
+
+/// A key or, only to search by, a point beside the keys of a prefix.
+enum Position<K> {
+    Key(K),
+    /// The ordering is that of the prefix's keys to this point.
+    Beside(Locate<K>, Ordering),
+}
+
+impl<K> Borrow<K> for Position<K> {
+    fn borrow(&self) -> &K {
+        let Self::Key(key) = self else { unreachable!("the map holds only keys") };
+        key
+    }
+}
+
+impl<K: Ord> Ord for Position<K> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        match (self, other) {
+            (Self::Key(left), Self::Key(right)) => left.cmp(right),
+            (Self::Key(key), Self::Beside(locate, inside)) => locate(key).then(*inside),
+            (Self::Beside(locate, inside), Self::Key(key)) => locate(key).then(*inside).reverse(),
+            (Self::Beside(..), Self::Beside(..)) => unreachable!("a search has one point"),
+        }
+    }
+}
+
+impl<K: Ord> PartialOrd for Position<K> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<K: Ord> PartialEq for Position<K> {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl<K: Ord> Eq for Position<K> {}
 
 struct OwnKey {
     place: usize,
@@ -34,25 +75,25 @@ pub(super) struct Step {
 impl<K: Ord> OwnOrder<K> {
     /// Whether the stretch that ends with the first key from `start` on is a gap.
     fn gap_from(&mut self, start: Bound<&K>) -> &mut bool {
-        let next = self.keys.range_mut((start, Bound::Unbounded)).next();
+        let next = self.keys.range_mut::<K, _>((start, Bound::Unbounded)).next();
         next.map_or(&mut self.is_gap_at_end, |(_, key)| &mut key.is_gap_before)
     }
 
     fn insert(&mut self, key: K, place: usize) {
         let is_gap_before = *self.gap_from(Bound::Excluded(&key));
-        self.keys.insert(key, OwnKey { place, is_gap_before });
+        self.keys.insert(Position::Key(key), OwnKey { place, is_gap_before });
     }
 
     fn first_from(&self, start: Bound<&K>) -> Step {
-        match self.keys.range((start, Bound::Unbounded)).next() {
+        match self.keys.range::<K, _>((start, Bound::Unbounded)).next() {
             Some((_, key)) => Step { place: Some(key.place), is_gap: key.is_gap_before },
             None => Step { place: None, is_gap: self.is_gap_at_end },
         }
     }
 
     fn last_until(&self, end: Bound<&K>) -> Step {
-        let last = self.keys.range((Bound::Unbounded, end)).next_back();
-        let after = last.map_or(Bound::Unbounded, |(key, _)| Bound::Excluded(key));
+        let last = self.keys.range::<K, _>((Bound::Unbounded, end)).next_back();
+        let after = last.map_or(Bound::Unbounded, |(key, _)| Bound::Excluded(key.borrow()));
         Step { place: last.map(|(_, key)| key.place), is_gap: self.first_from(after).is_gap }
     }
 }
@@ -62,7 +103,7 @@ impl<K: Key + Ord, D: DataType> Buffer<K, D> {
     pub fn sort_writes(&mut self) {
         if self.order.is_none() {
             for (place, access) in self.accesses.iter_mut().enumerate() {
-                access.is_in_order = access.effect.is_some();
+                access.is_in_order = access.is_written();
                 self.unordered.extend(access.is_in_order.then_some(place));
             }
             self.order =
@@ -74,6 +115,17 @@ impl<K: Key + Ord, D: DataType> Buffer<K, D> {
             own_order(&mut self.order).insert(key, place);
             self.unordered.pop();
         }
+    }
+
+    /// The first and last written key that `locate` finds equal.
+    pub fn extent(&mut self, locate: &Locate<K>) -> Option<(K, K)> {
+        let keys = &own_order::<K>(&mut self.order).keys;
+        let beside = |inside| Position::Beside(Locate::clone(locate), inside);
+        let first: &K =
+            keys.range::<Position<K>, _>(beside(Ordering::Greater)..).next()?.0.borrow();
+        let last: &K =
+            keys.range::<Position<K>, _>(..beside(Ordering::Less)).next_back()?.0.borrow();
+        (first <= last).then(|| (first.clone(), last.clone()))
     }
 
     pub fn step(&mut self, from: Bound<&K>, direction: Direction) -> Step {

@@ -6,10 +6,10 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::ops::{Bound, ControlFlow, RangeBounds};
 
-use super::buffer::RangeRead;
+use super::access::RangeRead;
 use super::own_order::Step;
 use super::reader::{Reader, clone_next};
-use crate::store::{Cursor, Direction, Span, VisitState};
+use crate::store::{Cursor, Direction, Locate, Span, VisitState};
 use crate::types::DataType;
 use crate::{Key, Result};
 
@@ -29,6 +29,13 @@ pub struct Range<'a, K, D: DataType> {
     is_recorded: bool,
 }
 
+/// What a walk gives its entries to.
+pub(super) enum Sink<'a, 'v, K, D: DataType> {
+    States(&'a mut VisitState<'v, K, D>),
+    /// For this no stored value is read.
+    Keys(&'a mut (dyn FnMut(&K) -> ControlFlow<()> + 'v)),
+}
+
 /// What the stretch of stored keys that comes next begins with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Origin {
@@ -45,21 +52,65 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         range: &impl RangeBounds<K>,
         is_recorded: bool,
     ) -> Self {
-        let rest = (range.start_bound().cloned(), range.end_bound().cloned());
+        let bounds = (range.start_bound().cloned(), range.end_bound().cloned());
+        Self::get_ready(&mut reader);
+        Self::within(reader, bounds, None, is_recorded)
+    }
+
+    /// The keys that `locate` finds equal.
+    pub(super) fn of_prefix(
+        mut reader: Reader<'a, K, D>,
+        locate: Locate<K>,
+        is_recorded: bool,
+    ) -> Self {
+        Self::get_ready(&mut reader);
+        let stored = reader.table.store().versions().extent(&*locate, reader.at.st);
+        let own = reader.own.as_mut().and_then(|own| own.extent(&locate));
+        let join = |left: (K, K), right: (K, K)| (left.0.min(right.0), left.1.max(right.1));
+        if let Some((first, last)) = stored.into_iter().chain(own).reduce(join) {
+            let bounds = (Bound::Included(first), Bound::Included(last));
+            return Self::within(reader, bounds, Some(locate), is_recorded);
+        }
+        let mut empty =
+            Self::within(reader, (Bound::Unbounded, Bound::Unbounded), Some(locate), is_recorded);
+        empty.is_finished = true;
+        empty.record_exhausted(true);
+        empty
+    }
+
+    fn get_ready(reader: &mut Reader<'a, K, D>) {
         if let Some(own) = &mut reader.own {
             own.sort_writes();
-            if is_recorded {
-                let bounds = rest.clone();
-                own.ranges.push(RangeRead { bounds, front: None, back: None, is_exhausted: false });
-            }
         }
-        reader.table.latches.await_ordered(reader.st);
+        reader.table.latches.await_ordered(reader.at.st);
+    }
+
+    fn within(
+        mut reader: Reader<'a, K, D>,
+        rest: (Bound<K>, Bound<K>),
+        prefix: Option<Locate<K>>,
+        is_recorded: bool,
+    ) -> Self {
+        if let Some(own) = reader.own.as_mut().filter(|_| is_recorded) {
+            let bounds = rest.clone();
+            own.ranges.push(RangeRead {
+                bounds,
+                prefix,
+                front: None,
+                back: None,
+                is_exhausted: false,
+            });
+        }
         let (direction, cursor) = (Direction::Ascending, Cursor::default());
         Self { reader, rest, is_finished: false, direction, cursor, is_recorded }
     }
 
     /// Goes on from one end until `visit` breaks.
     pub(super) fn walk(&mut self, direction: Direction, visit: &mut VisitState<'_, K, D>) {
+        self.walk_into(direction, &mut Sink::States(visit));
+    }
+
+    pub(super) fn walk_into(&mut self, direction: Direction, sink: &mut Sink<'_, '_, K, D>) {
         if self.is_finished {
             return;
         }
@@ -68,16 +119,16 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         }
         // All counts as read until we know better, in case the user's code panics on the way.
         self.record_exhausted(true);
-        self.is_finished = self.merge(visit).is_continue();
+        self.is_finished = self.merge(sink).is_continue();
         self.record_exhausted(self.is_finished);
     }
 
-    fn merge(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {
+    fn merge(&mut self, sink: &mut Sink<'_, '_, K, D>) -> ControlFlow<()> {
         let is_at_end = matches!(self.near_end(), Bound::Unbounded);
         let mut origin = if is_at_end { Origin::Boundary } else { Origin::Elsewhere };
         loop {
             let Step { place, is_gap } = self.next_own();
-            let is_empty = is_gap || !self.walk_stored(place, visit)?;
+            let is_empty = is_gap || !self.walk_stored(place, sink)?;
             let (Some(place), Some(own)) = (place, &mut self.reader.own) else {
                 return ControlFlow::Continue(());
             };
@@ -87,13 +138,14 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
             if let Origin::Absent(behind) = origin {
                 own.close_gaps_around(behind);
             }
-            let (key, state) = own.own_state(place, self.reader.st);
+            let (key, state) = own.own_state(place, self.reader.at);
             origin =
                 if matches!(state, Ok(None)) { Origin::Absent(place) } else { Origin::Boundary };
-            let flow = match state {
-                Ok(Some(state)) => visit(key, Ok(&state)),
-                Ok(None) => ControlFlow::Continue(()),
-                Err(error) => visit(key, Err(error)),
+            let flow = match (state, &mut *sink) {
+                (Ok(None), _) => ControlFlow::Continue(()),
+                (_, Sink::Keys(visit)) => visit(key),
+                (Ok(Some(state)), Sink::States(visit)) => visit(key, Ok(&state)),
+                (Err(error), Sink::States(visit)) => visit(key, Err(error)),
             };
             let key = key.clone();
             self.pass(key);
@@ -122,17 +174,26 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
     fn walk_stored(
         &mut self,
         place: Option<usize>,
-        visit: &mut VisitState<'_, K, D>,
+        sink: &mut Sink<'_, '_, K, D>,
     ) -> ControlFlow<(), bool> {
-        let Reader { table, st, own } = &self.reader;
+        let Reader { table, at, own } = &self.reader;
         let range = (self.rest.0.as_ref(), self.rest.1.as_ref());
         let own_key = own.as_ref().zip(place).map(|(own, place)| &own.accesses[place].key);
-        let span = Span { range, direction: self.direction, st: *st }.before(own_key);
+        let span = Span { range, direction: self.direction, at: *at }.before(own_key);
         let (mut has_keys, mut stopped_at) = (false, None);
-        let flow = table.store().scan(&span, &mut self.cursor, &mut |key, state| {
+        let mut note = |key: &K, flow: ControlFlow<()>| {
             has_keys = true;
-            visit(key, state).map_break(|()| stopped_at = Some(key.clone()))
-        });
+            flow.map_break(|()| stopped_at = Some(key.clone()))
+        };
+        let (store, cursor) = (table.store(), &mut self.cursor);
+        let flow = match sink {
+            Sink::States(visit) => {
+                store.scan(&span, cursor, &mut |key, state| note(key, visit(key, state)))
+            }
+            Sink::Keys(visit) => {
+                store.versions().walk_keys(&span, cursor, &mut |key, _| note(key, visit(key)))
+            }
+        };
         if let Some(key) = stopped_at {
             self.pass(key);
         }

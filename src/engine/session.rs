@@ -13,6 +13,7 @@ use crate::clock::{Pin, Role};
 use crate::format::{TableId, TableInfo};
 use crate::journal::FrameWriter;
 use crate::sync::{Arc, block_on, thread_local};
+use crate::time::{Moment, Time};
 use crate::types::DataType;
 use crate::{Error, Key, Limit, Result, Timestamp};
 
@@ -28,32 +29,39 @@ thread_local! {
 #[allow(clippy::vec_box, reason = "a part is moved in and out, and is large")]
 pub(crate) struct Descriptor {
     pub(super) core: Arc<Core>,
-    pub(super) st: Timestamp,
+    pub(super) at: Moment,
     pub(super) pin: Pin,
     /// Ascending by table, which is the order of latching.
     pub(super) parts: Vec<Box<Part>>,
     /// Those of earlier transactions, for reuse.
     idle_parts: Vec<Box<Part>>,
-    /// How many keys and ranges the buffers hold.
-    pub(super) budget: Budget,
-    pub(super) has_writes: bool,
+    pub(super) footprint: Footprint,
     pub(super) frame: FrameWriter,
 }
 
+/// What the buffers hold.
 #[derive(Default)]
-pub(super) struct Budget(usize);
+pub(super) struct Footprint {
+    /// Ranges count too.
+    keys: usize,
+    pub has_writes: bool,
+}
 
-impl Budget {
+impl Footprint {
     pub fn keys(&self) -> usize {
-        self.0
+        self.keys
+    }
+
+    pub fn room(&self) -> usize {
+        Limit::TransactionKeys.max() - self.keys
     }
 
     #[inline]
     pub fn spend(&mut self, table: &TableInfo) -> Result<()> {
-        if self.0 == Limit::TransactionKeys.max() {
+        if self.keys == Limit::TransactionKeys.max() {
             return Err(table.too_large(Limit::TransactionKeys));
         }
-        self.0 += 1;
+        self.keys += 1;
         Ok(())
     }
 }
@@ -65,21 +73,26 @@ impl Session {
     /// Begins at the present.
     #[inline]
     pub fn begin(core: &Arc<Core>, role: Role) -> Self {
-        Self::begin_where(core, role, Core::now)
-    }
-
-    /// Begins as far back as the retention setting reaches.
-    pub fn begin_oldest(core: &Arc<Core>) -> Self {
-        Self::begin_where(core, Role::Reader, |core| core.window.oldest(core.now()))
-    }
-
-    #[inline]
-    fn begin_where(core: &Arc<Core>, role: Role, choose: impl Fn(&Core) -> Timestamp) -> Self {
         let mut session = Self::idle(core);
-        // It goes round again only if both a commit and a collection came between these two lines.
+        core.advance_time();
+        // It goes round again only if this thread was held up while others committed and collected.
         loop {
-            session.st = choose(core);
-            if session.pin.hold(session.st, role).is_ok() {
+            let st = core.now();
+            if session.pin.hold(st, role).is_ok()
+                && let Some(time) = core.snapshot_time(st)
+            {
+                session.at = Moment { st, time };
+                return session;
+            }
+        }
+    }
+
+    /// Begins as far back as the retention setting reaches, with no key overdue.
+    pub fn begin_oldest(core: &Arc<Core>) -> Self {
+        let mut session = Self::idle(core);
+        loop {
+            session.at = Moment::timeless(core.window.oldest(core.now()));
+            if session.pin.hold(session.at.st, Role::Reader).is_ok() {
                 return session;
             }
         }
@@ -98,7 +111,7 @@ impl Session {
             return Err(too_old(oldest));
         }
         let mut session = Self::idle(core);
-        session.st = st;
+        core.advance_time();
         // Pin before raising the clock, or other commits could take the horizon past `st` at once.
         session.pin.hold(st, role).map_err(too_old)?;
         if is_ahead {
@@ -110,6 +123,7 @@ impl Session {
         if core.now() < st {
             block_on(core.reach(st))?;
         }
+        session.at = Moment { st, time: core.snapshot_time(st).unwrap_or(Time::ZERO) };
         Ok(session)
     }
 
@@ -162,18 +176,27 @@ impl Descriptor {
     fn new(core: &Arc<Core>) -> Box<Self> {
         Box::new(Self {
             core: Arc::clone(core),
-            st: Timestamp::ZERO,
+            at: Moment::default(),
             pin: Pin::new(Arc::clone(&core.registry)),
             parts: Vec::new(),
             idle_parts: Vec::new(),
-            budget: Budget::default(),
-            has_writes: false,
+            footprint: Footprint::default(),
             frame: FrameWriter::default(),
         })
     }
 
     pub fn timestamp(&self) -> Timestamp {
-        self.st
+        self.at.st
+    }
+
+    /// The time by which the transaction's reads judge the deadlines that it gives.
+    pub(super) fn time_for_deadlines(&self) -> Time {
+        if self.at.time != Time::ZERO {
+            return self.at.time;
+        }
+        self.core.timeline.start();
+        self.core.advance_time();
+        self.core.timeline.latest()
     }
 
     /// The table behind a handle, if it is this database's.
@@ -196,23 +219,23 @@ impl Descriptor {
     pub(super) fn part<K: Key, D: DataType>(
         &mut self,
         table: &Arc<TableState<K, D>>,
-    ) -> (&mut Part, &mut Budget) {
+    ) -> (&mut Part, &mut Footprint) {
         let place = self.place_of(table.info.id).unwrap_or_else(|place| {
             self.add_part(place, table.info.id, &|| Part::new(table));
             place
         });
-        (&mut self.parts[place], &mut self.budget)
+        (&mut self.parts[place], &mut self.footprint)
     }
 
     fn add_part(&mut self, place: usize, table: TableId, new: &dyn Fn() -> Box<Part>) {
-        let idle = self.idle_parts.iter().rposition(|part| part.table == table);
+        let idle = self.idle_parts.iter().rposition(|part| part.info.id == table);
         let part = idle.map_or_else(new, |idle| self.idle_parts.swap_remove(idle));
         self.parts.insert(place, part);
     }
 
     #[inline]
     fn place_of(&self, table: TableId) -> Result<usize, usize> {
-        self.parts.binary_search_by_key(&table, |part| part.table)
+        self.parts.binary_search_by_key(&table, |part| part.info.id)
     }
 
     fn clear(&mut self) {
@@ -224,6 +247,6 @@ impl Descriptor {
             (self.parts, self.idle_parts) = (Vec::new(), Vec::new());
         }
         self.frame.clear();
-        (self.budget, self.has_writes) = (Budget::default(), false);
+        self.footprint = Footprint::default();
     }
 }

@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use super::turns::Turns;
-use crate::clock::{Registry, RetentionWindow, Sequencer, View};
+use crate::clock::{Registry, RetentionWindow, Sequencer, Timeline, View, WallClock};
 use crate::journal::{Journal, Reservation};
 use crate::stats::Counters;
 use crate::store::RecordSource;
 use crate::sync::{Arc, AtomicBool, Ordering, Process};
+use crate::time::Time;
 use crate::{Durability, Error, Result, Stats, Timestamp};
 
 pub(crate) struct Core {
     pub sequencer: Sequencer,
     pub registry: Arc<Registry>,
+    pub timeline: Timeline,
     pub window: RetentionWindow,
     pub counters: Arc<Counters>,
     /// The oldest timestamp that could be read when the database was opened.
@@ -34,11 +36,17 @@ pub(crate) struct Durable {
 }
 
 impl Core {
-    pub fn new(clock: Timestamp, window: RetentionWindow, durable: Option<Durable>) -> Self {
+    pub fn new(
+        clock: Timestamp,
+        wall_clock: WallClock,
+        window: RetentionWindow,
+        durable: Option<Durable>,
+    ) -> Self {
         let first_horizon = window.oldest(clock);
         Self {
             sequencer: Sequencer::new(clock),
             registry: Arc::new(Registry::new(first_horizon)),
+            timeline: Timeline::new(wall_clock),
             window,
             counters: Arc::default(),
             first_horizon,
@@ -73,6 +81,31 @@ impl Core {
     #[inline]
     pub fn now(&self) -> Timestamp {
         self.synced_journal().map_or_else(|| self.sequencer.now(), |journal| journal.frontier())
+    }
+
+    /// Reads the wall clock, if the database has deadlines.
+    #[inline]
+    pub fn advance_time(&self) {
+        if self.timeline.is_in_use() {
+            self.timeline.advance(&self.sequencer, &|| self.now());
+        }
+    }
+
+    /// The time of a snapshot at `st`, unless that is so long ago that it has been forgotten.
+    #[inline]
+    pub fn snapshot_time(&self, st: Timestamp) -> Option<Time> {
+        if self.timeline.is_in_use() { self.look_up_time(st) } else { Some(Time::ZERO) }
+    }
+
+    fn look_up_time(&self, st: Timestamp) -> Option<Time> {
+        let (time, latest) = (self.timeline.time_of(st).ok(), self.timeline.latest());
+        // What a failed journal has not synced will never show, and must not hold the time back.
+        let is_last = |journal: &Arc<Journal>| journal.has_failed() && st >= journal.frontier();
+        if time != Some(latest) && self.synced_journal().is_some_and(is_last) {
+            Some(latest)
+        } else {
+            time
+        }
     }
 
     /// Waits until [`now`](Self::now) reaches `clock`, a value that the sequencer has had.

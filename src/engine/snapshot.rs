@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::Hash;
 use std::ops::{ControlFlow, RangeBounds};
+use std::time::SystemTime;
 
 use super::iter::Iter;
 use super::range::Range;
@@ -11,12 +12,14 @@ use super::reader::{Reader, lend_each};
 use super::session::Session;
 use super::table::{OrderedTable, Table};
 use crate::store::Direction;
+use crate::sync::Arc;
+use crate::time::Time;
 use crate::types::{DataType, Lend};
-use crate::{Key, PrefixKey, Result, Timestamp};
+use crate::{Key, PrefixKey, Result, Timestamp, TuplePrefix};
 
 /// Every table as it was at one timestamp: the cheapest way to read.
 ///
-/// It never changes, and holding it blocks nobody. While it lives, the database keeps the one version of each
+/// It never changes: even deadlines are judged by the time when it began. Holding it blocks nobody. While it lives, the database keeps the one version of each
 /// key that it shows. It may be shared between threads and held across an `.await`.
 ///
 /// Every read fails with [`Error::ForeignTable`](crate::Error::ForeignTable) if the table is another
@@ -26,7 +29,7 @@ pub struct Snapshot(pub(crate) Session);
 impl Snapshot {
     /// The snapshot shows exactly the commits below this.
     pub fn timestamp(&self) -> Timestamp {
-        self.0.st
+        self.0.at.st
     }
 
     /// The value of `key`, or `None` if it is absent.
@@ -38,7 +41,7 @@ impl Snapshot {
         Q: Hash + Eq + ?Sized,
     {
         let table = self.0.own(table)?;
-        table.lookup(table.hash(key), key, self.0.st, D::value)
+        table.lookup(table.hash(key), key, self.0.at, D::value)
     }
 
     /// As [`get`](Self::get), but lends the stored value to `read` instead of cloning it.
@@ -66,7 +69,7 @@ impl Snapshot {
         Q: Hash + Eq + ?Sized,
     {
         let table = self.0.own(table)?;
-        table.lookup(table.hash(key), key, self.0.st, |state| read(D::lend(state)))
+        table.lookup(table.hash(key), key, self.0.at, |state| read(D::lend(state)))
     }
 
     /// Every key of `table` with its value, in no particular order.
@@ -181,11 +184,67 @@ impl Snapshot {
         self.range(table, K::prefix_range(prefix))
     }
 
+    /// The keys whose leading fields are `prefix` with their values, in ascending order; `.rev()` descends.
+    ///
+    /// ```
+    /// # use anabranch::{Database, types::Counter};
+    /// # let db = Database::in_memory();
+    /// let calls = db.ordered_table::<(String, String), Counter>("calls by tenant and route")?;
+    /// for (tenant, route) in [("acme", "/"), ("acme", "/buy"), ("acme2", "/")] {
+    ///     db.write(|tx| tx.incr(&calls, &(tenant.into(), route.into()), 1))?;
+    /// }
+    /// assert_eq!(db.snapshot().tuple_prefix(&calls, ("acme".to_owned(),))?.count(), 2);
+    /// # Ok::<(), anabranch::Error>(())
+    /// ```
+    pub fn tuple_prefix<'a, K: Key + Ord, D: DataType>(
+        &'a self,
+        table: &'a OrderedTable<K, D>,
+        prefix: impl TuplePrefix<K>,
+    ) -> Result<Range<'a, K, D>> {
+        Ok(Range::of_prefix(self.reader(table)?, Arc::new(move |key| prefix.locate(key)), false))
+    }
+
+    /// Whether `key` is present. It reads no value.
+    pub fn contains_key<K, D, Q>(&self, table: &Table<K, D>, key: &Q) -> Result<bool>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ?Sized,
+    {
+        Ok(self.read_deadline(table, key)?.is_some())
+    }
+
+    /// When `key` will [expire](crate::Transaction::expire), or `None` if it is absent or never will.
+    pub fn deadline<K, D, Q>(&self, table: &Table<K, D>, key: &Q) -> Result<Option<SystemTime>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ?Sized,
+    {
+        Ok(self.read_deadline(table, key)?.and_then(Time::to_deadline))
+    }
+
+    /// Exactly how many keys `table` has. It goes through them all, but clones nothing and reads no
+    /// value. [`Table::approximate_len`] takes constant time.
+    pub fn len<K: Key, D: DataType>(&self, table: &Table<K, D>) -> Result<u64> {
+        Ok(self.reader(table)?.count())
+    }
+
+    fn read_deadline<K, D, Q>(&self, table: &Table<K, D>, key: &Q) -> Result<Option<Time>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ?Sized,
+    {
+        let table = self.0.own(table)?;
+        Ok(table.deadline(table.hash(key), &|held| held.borrow() == key, self.0.at))
+    }
+
     fn reader<'a, K: Key, D: DataType>(
         &'a self,
         table: &'a Table<K, D>,
     ) -> Result<Reader<'a, K, D>> {
-        Ok(Reader { table: self.0.own(table)?, st: self.0.st, own: None })
+        Ok(Reader { table: self.0.own(table)?, at: self.0.at, own: None })
     }
 }
 

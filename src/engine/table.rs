@@ -7,13 +7,15 @@ use std::ops::Deref;
 
 use super::change_log::ChangeLog;
 use super::shared::Core;
+use super::status::Status;
 use crate::format::TableInfo;
 use crate::store::{
     Collection, Install, JournalStore, Latches, MapStore, Spellings, Store, VersionMap, Write,
 };
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, random};
+use crate::time::{Moment, Time};
 use crate::types::DataType;
-use crate::{Error, Key, Result, Timestamp};
+use crate::{Error, Key, Result};
 
 /// A named map from keys of type `K` to values of the [data type](crate::types) `D`.
 ///
@@ -39,6 +41,7 @@ pub(super) struct TableState<K, D: DataType> {
     store: EitherStore<K, D>,
     pub spellings: Option<Spellings>,
     pub log: Arc<ChangeLog>,
+    pub status: Arc<Status>,
 }
 
 /// Not just a `dyn Store`, so that reads and updates of the map store can be compiled into their callers.
@@ -81,7 +84,13 @@ impl<K, D: DataType> Table<K, D> {
         &self.state.info.name
     }
 
-    pub(super) fn state(&self) -> &TableState<K, D> {
+    /// How many keys it has, in constant time. It may be off by the commits that are under way, and
+    /// counts overdue keys until they are removed. [`Snapshot::len`](crate::Snapshot::len) is exact.
+    pub fn approximate_len(&self) -> u64 {
+        self.state.status.keys()
+    }
+
+    pub(super) fn state(&self) -> &Arc<TableState<K, D>> {
         &self.state
     }
 
@@ -110,7 +119,16 @@ impl<K: Key, D: DataType> TableState<K, D> {
             }
         };
         let (core, log) = (Arc::clone(core), Arc::default());
-        Self { info, core, hasher, latches, store, spellings: None, log }
+        Self {
+            info,
+            core,
+            hasher,
+            latches,
+            store,
+            spellings: None,
+            log,
+            status: Arc::new(Status::new()),
+        }
     }
 
     #[inline]
@@ -126,25 +144,25 @@ impl<K: Key, D: DataType> TableState<K, D> {
         self.hasher.hash(key)
     }
 
-    /// The InitKey rule: gives `read` the key's state at `st`, unless it is absent.
+    /// The InitKey rule: gives `read` the key's state at the snapshot, unless it is absent.
     #[inline]
     pub fn lookup<Q: Eq + ?Sized, R>(
         &self,
         hash: KeyHash,
         key: &Q,
-        st: Timestamp,
+        at: Moment,
         read: impl FnOnce(&D::State) -> R,
     ) -> Result<Option<R>>
     where
         K: Borrow<Q>,
     {
-        self.latches.await_shard(ShardId::of(hash), st);
+        self.latches.await_shard(ShardId::of(hash), at.st);
         let (mut read, mut result) = (Some(read), None);
         let mut read = |state: &D::State| result = read.take().map(|read| read(state));
         let is_key = |held: &K| held.borrow() == key;
         match &self.store {
-            EitherStore::Map(store) => store.lookup_inline(hash, is_key, st, read),
-            EitherStore::Journal(store) => store.lookup(hash, &is_key, st, &mut read)?,
+            EitherStore::Map(store) => store.lookup_inline(hash, is_key, at, read),
+            EitherStore::Journal(store) => store.lookup(hash, &is_key, at, &mut read)?,
         }
         Ok(result)
     }
@@ -155,26 +173,29 @@ impl<K: Key, D: DataType> TableState<K, D> {
         &self,
         hash: KeyHash,
         key: &K,
-        st: Timestamp,
+        at: Moment,
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()> {
-        self.latches.await_shard(ShardId::of(hash), st);
-        self.store().lookup(hash, &|held| held == key, st, read)
+        self.latches.await_shard(ShardId::of(hash), at.st);
+        self.store().lookup(hash, &|held| held == key, at, read)
     }
 
     #[inline(always)]
-    pub fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
+    pub fn do_update(
+        &self,
+        write: Write<'_, K, D>,
+        install: &mut Install<'_, K, D>,
+    ) -> Result<bool> {
         match &self.store {
             EitherStore::Map(store) => store.do_update(write, install),
             EitherStore::Journal(store) => store.do_update(write, install),
         }
     }
 
-    /// The newest commit that wrote the key. Without its latch, that may yet be taken back.
-    pub fn last_write(&self, hash: KeyHash, key: &K) -> Option<Timestamp> {
-        let mut last_write = None;
-        self.store().versions().inspect(hash, key, &mut |_, ct| last_write = Some(ct));
-        last_write
+    /// `None` if the snapshot does not show the key. It reads no value.
+    pub fn deadline(&self, hash: KeyHash, is_key: &dyn Fn(&K) -> bool, at: Moment) -> Option<Time> {
+        self.latches.await_shard(ShardId::of(hash), at.st);
+        self.store().versions().inspect(hash, is_key, at).deadline
     }
 }
 

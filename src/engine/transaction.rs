@@ -5,19 +5,21 @@ use std::fmt;
 use std::hash::Hash;
 use std::ops::{ControlFlow, RangeBounds};
 
+use super::access::{Access, UpdateKind};
 use super::buffer::Buffer;
-use super::commit::{self, CommitOptions};
+use super::commit;
 use super::iter::Iter;
 use super::part::Scanned;
 use super::range::Range;
 use super::reader::{Reader, lend_each};
-use super::session::{Budget, Session};
-use super::table::{OrderedTable, Table};
+use super::session::{Footprint, Session};
+use super::table::{OrderedTable, Table, TableState};
 use super::turns::Turn;
 use crate::store::Direction;
-use crate::sync::{KeyHash, ShardId};
+use crate::sync::{Arc, KeyHash, ShardId};
+use crate::time::Time;
 use crate::types::{Assign, DataType, Delete, Increment, Lend, Payload, Set};
-use crate::{Isolation, Key, PrefixKey, Result, Timestamp};
+use crate::{Isolation, Key, PrefixKey, Result, Timestamp, TuplePrefix};
 
 /// Reads of one snapshot, and updates that nobody else sees until they all [commit](Self::commit).
 ///
@@ -31,15 +33,22 @@ use crate::{Isolation, Key, PrefixKey, Result, Timestamp};
 /// has too many keys. One that fails changes nothing, and the transaction can go on.
 #[must_use = "a transaction that is dropped without `commit` is aborted"]
 pub struct Transaction {
-    session: Session,
-    isolation: Isolation,
+    pub(super) session: Session,
+    pub(super) isolation: Isolation,
+}
+
+/// Whether a concurrent write to a key that is read is to be a conflict.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Guard {
+    Yes,
+    No,
 }
 
 /// The place of `key` in the buffer, which is made if this is the first that it hears of it.
 #[inline]
-fn access<K, D, Q>(
+pub(super) fn access<K, D, Q>(
     buffer: &mut Buffer<K, D>,
-    budget: &mut Budget,
+    footprint: &mut Footprint,
     hash: KeyHash,
     key: &Q,
 ) -> Result<usize>
@@ -51,7 +60,7 @@ where
     if let Some(place) = buffer.place_of(hash, key) {
         return Ok(place);
     }
-    budget.spend(&buffer.table.info)?;
+    footprint.spend(&buffer.table.info)?;
     Ok(buffer.add(hash, key.to_owned()))
 }
 
@@ -63,7 +72,7 @@ impl Transaction {
 
     /// The transaction sees exactly the commits below this.
     pub fn snapshot_timestamp(&self) -> Timestamp {
-        self.session.st
+        self.session.at.st
     }
 
     /// The level that it began with.
@@ -84,7 +93,7 @@ impl Transaction {
         D: DataType,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.read(table, key, D::value)
+        self.read(table, key, self.guards_reads(), D::value)
     }
 
     /// As [`Snapshot::get_with`](crate::Snapshot::get_with), and otherwise as [`get`](Self::get).
@@ -100,15 +109,21 @@ impl Transaction {
         D: Lend,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.read(table, key, |state| read(D::lend(state)))
+        self.read(table, key, self.guards_reads(), |state| read(D::lend(state)))
+    }
+
+    #[inline]
+    pub(super) fn guards_reads(&self) -> Guard {
+        if self.isolation == Isolation::Serializable { Guard::Yes } else { Guard::No }
     }
 
     /// The Read rule.
     #[inline]
-    fn read<K, D, Q, R>(
+    pub(super) fn read<K, D, Q, R>(
         &mut self,
         table: &Table<K, D>,
         key: &Q,
+        guard: Guard,
         read: impl FnOnce(&D::State) -> R,
     ) -> Result<Option<R>>
     where
@@ -117,22 +132,58 @@ impl Transaction {
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
         let table = self.session.own(table)?;
-        let (hash, st) = (table.hash(key), self.session.st);
-        let written = if self.isolation == Isolation::Serializable {
-            let (part, budget) = self.session.part(table);
-            let (buffer, latches) = part.typed::<K, D>();
-            let place = access(buffer, budget, hash, key)?;
-            latches.want_read(ShardId::of(hash));
-            buffer.accesses[place].is_blind = false;
-            buffer.accesses[place].effect.is_some().then_some((place, buffer))
-        } else {
-            let buffer = self.session.find_part(table.info.id).map(|part| part.typed::<K, D>().0);
-            buffer.and_then(|buffer| Some((buffer.place_of_write(hash, key)?, buffer)))
-        };
-        match written {
-            Some((place, buffer)) => Ok(buffer.own_state(place, st).1?.map(|state| read(&state))),
-            None => table.lookup(hash, key, st, read),
+        let (hash, at) = (table.hash(key), self.session.at);
+        match self.own_write(table, hash, key, guard)? {
+            Some((place, buffer)) => Ok(buffer.own_state(place, at).1?.map(|state| read(&state))),
+            None => table.lookup(hash, key, at, read),
         }
+    }
+
+    /// As [`read`](Self::read), of the deadline alone. It gives `None` if the key is absent.
+    pub(super) fn read_deadline<K, D, Q>(
+        &mut self,
+        table: &Table<K, D>,
+        key: &Q,
+        guard: Guard,
+    ) -> Result<Option<Time>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let table = self.session.own(table)?;
+        let (hash, at) = (table.hash(key), self.session.at);
+        let Some((place, buffer)) = self.own_write(table, hash, key, guard)? else {
+            return Ok(table.deadline(hash, &|held| held.borrow() == key, at));
+        };
+        let is_present = buffer.own_state(place, at).1?.is_some();
+        Ok(is_present.then(|| buffer.own_deadline(place, at)))
+    }
+
+    /// Notes a read, and gives the key's place if this transaction has written it.
+    #[inline]
+    fn own_write<K, D, Q>(
+        &mut self,
+        table: &Arc<TableState<K, D>>,
+        hash: KeyHash,
+        key: &Q,
+        guard: Guard,
+    ) -> Result<Option<(usize, &mut Buffer<K, D>)>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        if guard == Guard::No {
+            let buffer = self.session.find_part(table.info.id).map(|part| part.typed::<K, D>().0);
+            return Ok(buffer.and_then(|buffer| Some((buffer.place_of_write(hash, key)?, buffer))));
+        }
+        let (part, footprint) = self.session.part(table);
+        let (buffer, latches) = part.typed::<K, D>();
+        let place = access(buffer, footprint, hash, key)?;
+        latches.want_read(ShardId::of(hash));
+        buffer.accesses[place].is_guarded = true;
+        Ok(buffer.accesses[place].is_written().then_some((place, buffer)))
     }
 
     /// Applies any effect of the table's [data type](DataType) to `key`. It reads nothing.
@@ -143,21 +194,45 @@ impl Transaction {
         D: DataType,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let table = self.session.own(table)?;
-        let hash = table.hash(key);
-        let (part, budget) = self.session.part(table);
-        let (buffer, latches) = part.typed::<K, D>();
-        let place = access(buffer, budget, hash, key)?;
-        latches.want_write(ShardId::of(hash));
-        buffer.update(place, effect);
-        self.session.has_writes = true;
-        Ok(())
+        self.write(table, key, effect, UpdateKind::Merge).map(drop)
     }
 
-    /// Assigns `value` to `key`.
+    /// The Update rule.
+    #[inline]
+    pub(super) fn write<K, D, Q>(
+        &mut self,
+        table: &Table<K, D>,
+        key: &Q,
+        effect: D::Effect,
+        kind: UpdateKind,
+    ) -> Result<&mut Access<K, D>>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let table = self.session.own(table)?;
+        let hash = table.hash(key);
+        let is_guarded = match self.isolation {
+            Isolation::Causal => !D::MERGES,
+            Isolation::Snapshot => true,
+            Isolation::Serializable => !D::MERGES || !D::commutes(&effect),
+        };
+        let (part, footprint) = self.session.part(table);
+        let (buffer, latches) = part.typed::<K, D>();
+        let place = access(buffer, footprint, hash, key)?;
+        footprint.has_writes = true;
+        latches.want_write(ShardId::of(hash));
+        let access = buffer.for_writing(place);
+        access.is_guarded |= is_guarded;
+        access.update(effect, kind);
+        Ok(access)
+    }
+
+    /// Assigns `value` to `key`, and takes away any [deadline](Self::expire).
     ///
     /// A later `incr` in this transaction becomes part of the assignment, so a concurrent `put` may
-    /// replace both. To fill a counter only if it is absent, be [`Isolation::Serializable`].
+    /// replace both. To fill a key only if it is absent, use [`insert`](Self::insert).
     #[inline]
     pub fn put<K, D, Q>(&mut self, table: &Table<K, D>, key: &Q, value: D::Input) -> Result<()>
     where
@@ -165,7 +240,7 @@ impl Transaction {
         D: Assign,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.update(table, key, D::assign(value))
+        self.write(table, key, D::assign(value), UpdateKind::Put).map(drop)
     }
 
     /// Adds `amount`, which may be negative, to a counter or balance. An absent one starts at zero.
@@ -188,7 +263,7 @@ impl Transaction {
         D: Delete,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
     {
-        self.update(table, key, D::delete())
+        self.write(table, key, D::delete(), UpdateKind::Delete).map(drop)
     }
 
     /// Adds `element` to the set at `key`.
@@ -280,20 +355,46 @@ impl Transaction {
         self.range(table, K::prefix_range(prefix))
     }
 
-    fn scan<'a, K: Key, D: DataType>(
+    /// As [`Snapshot::tuple_prefix`](crate::Snapshot::tuple_prefix), and otherwise as [`range`](Self::range).
+    pub fn tuple_prefix<'a, K: Key + Ord, D: DataType>(
+        &'a mut self,
+        table: &'a OrderedTable<K, D>,
+        prefix: impl TuplePrefix<K>,
+    ) -> Result<Range<'a, K, D>> {
+        let is_recorded = self.isolation == Isolation::Serializable;
+        let reader = self.scan(table, Scanned::Ranges)?;
+        Ok(Range::of_prefix(reader, Arc::new(move |key| prefix.locate(key)), is_recorded))
+    }
+
+    /// As [`Snapshot::contains_key`](crate::Snapshot::contains_key), and otherwise as [`get`](Self::get).
+    pub fn contains_key<K, D, Q>(&mut self, table: &Table<K, D>, key: &Q) -> Result<bool>
+    where
+        K: Key + Borrow<Q>,
+        D: DataType,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        Ok(self.read_deadline(table, key, self.guards_reads())?.is_some())
+    }
+
+    /// As [`Snapshot::len`](crate::Snapshot::len), and otherwise as [`iter`](Self::iter).
+    pub fn len<K: Key, D: DataType>(&mut self, table: &Table<K, D>) -> Result<u64> {
+        Ok(self.scan(table, Scanned::WholeTable)?.count())
+    }
+
+    pub(super) fn scan<'a, K: Key, D: DataType>(
         &'a mut self,
         table: &'a Table<K, D>,
         scanned: Scanned,
     ) -> Result<Reader<'a, K, D>> {
-        let (table, st) = (self.session.own(table)?, self.session.st);
+        let (table, at) = (self.session.own(table)?, self.session.at);
         if self.isolation != Isolation::Serializable {
             let own = self.session.find_part(table.info.id).map(|part| part.typed().0);
-            return Ok(Reader { table, st, own });
+            return Ok(Reader { table, at, own });
         }
-        let (part, budget) = self.session.part(table);
-        budget.spend(&table.info)?;
+        let (part, footprint) = self.session.part(table);
+        footprint.spend(&table.info)?;
         part.scanned = part.scanned.max(scanned);
-        Ok(Reader { table, st, own: Some(part.typed().0) })
+        Ok(Reader { table, at, own: Some(part.typed().0) })
     }
 
     /// Makes all the updates visible at once, and returns the commit timestamp.
@@ -305,7 +406,7 @@ impl Transaction {
     ///
     /// [`Conflict`](crate::Error::Conflict) as the isolation level requires;
     /// [`Insufficient`](crate::Error::Insufficient), [`Overflow`](crate::Error::Overflow) or
-    /// [`Rejected`](crate::Error::Rejected) from a data type; [`TooLarge`](crate::Error::TooLarge),
+    /// [`Rejected`](crate::Error::Rejected) from a data type; [`Exceeded`](crate::Error::Exceeded); [`TooLarge`](crate::Error::TooLarge),
     /// [`Encode`](crate::Error::Encode), [`Halted`](crate::Error::Halted) or
     /// [`Closed`](crate::Error::Closed). After any of these nothing has changed. Only after
     /// [`OutcomeUnknown`](crate::Error::OutcomeUnknown) may the commit have happened.
@@ -316,11 +417,7 @@ impl Transaction {
 
     #[inline]
     pub(crate) fn commit_in_turn(self, turn: &Turn) -> Result<Timestamp> {
-        commit::commit(
-            self.session,
-            CommitOptions { isolation: self.isolation, chosen: None },
-            turn,
-        )
+        commit::commit(self.session, None, turn)
     }
 
     /// As [`commit`](Self::commit), at a timestamp of the caller's choice, to which the clock moves.
@@ -333,12 +430,7 @@ impl Transaction {
     /// [`Inversion`](crate::Error::Inversion) unless `timestamp` is above every commit so far and at
     /// or above every snapshot.
     pub fn commit_at(self, timestamp: impl Into<Timestamp>) -> Result<Timestamp> {
-        let chosen = Some(timestamp.into());
-        commit::commit(
-            self.session,
-            CommitOptions { isolation: self.isolation, chosen },
-            &Turn::default(),
-        )
+        commit::commit(self.session, Some(timestamp.into()), &Turn::default())
     }
 
     /// As [`commit`](Self::commit), but it waits for the disk, for room in the journal and for a long
@@ -367,8 +459,7 @@ impl Transaction {
     }
 
     pub(crate) async fn commit_in_turn_async(self, turn: &mut Turn) -> Result<Timestamp> {
-        let options = CommitOptions { isolation: self.isolation, chosen: None };
-        commit::commit_async(self.session, options, turn).await
+        commit::commit_async(self.session, turn).await
     }
 
     /// Discards the updates, as dropping the transaction does.

@@ -2,18 +2,22 @@
 //!
 //! ```text
 //! frame  = ct  (ct - st)  update*  0
-//! update = table  form  key-length  key  payload-length  payload
+//! update = table  form  deadline?  key-length  key  payload-length  payload
 //! ```
 //!
 //! Numbers are LEB128. A table's id is never 0, so the final 0 is the Commit record. The form is
-//! one byte, with two bits each for the change, the key's encoding and the payload's.
+//! one byte, with two bits each for the change, the key's encoding and the payload's, and one for
+//! whether there is a deadline.
 
 use std::num::NonZeroU32;
 
 use super::TableId;
 use crate::Timestamp;
 use crate::codec::{Encoded, Encoding};
+use crate::time::Time;
 use crate::timestamp::Stamps;
+
+const HAS_DEADLINE: u8 = 1 << 6;
 
 /// What an update's payload is. None of these depends on what was collected when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +28,23 @@ pub(crate) enum Change {
     State = 1,
     /// An effect to apply to the key's previous state.
     Effect = 2,
+    /// The key keeps its state, and there is no payload.
+    Deadline = 3,
+}
+
+impl Change {
+    /// Whether no earlier record of the key counts after this one.
+    pub fn replaces(self) -> bool {
+        matches!(self, Self::Absent | Self::State)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Update<'a> {
     pub table: TableId,
     pub change: Change,
+    /// The key's, after this update.
+    pub deadline: Time,
     pub key: Encoded<'a>,
     pub payload: Encoded<'a>,
 }
@@ -37,7 +52,7 @@ pub(crate) struct Update<'a> {
 impl<'a> Update<'a> {
     pub fn deletion(table: TableId, key: Encoded<'a>) -> Self {
         let payload = Encoded { encoding: Encoding::Common, bytes: &[] };
-        Self { table, change: Change::Absent, key, payload }
+        Self { table, change: Change::Absent, deadline: Time::NEVER, key, payload }
     }
 
     /// Format 1 deleted a key by its bytes of the day, and left any row that it had stored under
@@ -56,11 +71,27 @@ impl<'a> Update<'a> {
             0 => Change::Absent,
             1 => Change::State,
             2 => Change::Effect,
-            _ => return Err(Malformed),
+            _ => Change::Deadline,
         };
+        let deadline =
+            if form & HAS_DEADLINE == 0 { Time::NEVER } else { take_deadline(bytes, change)? };
         let key = take_encoded(bytes, form >> 2 & 3)?;
-        // The top two bits are reserved, and make this an encoding that does not exist.
-        Ok(Self { table, change, key, payload: take_encoded(bytes, form >> 4)? })
+        // The top bit is reserved, and makes this an encoding that does not exist.
+        Ok(Self {
+            table,
+            change,
+            deadline,
+            key,
+            payload: take_encoded(bytes, (form & !HAS_DEADLINE) >> 4)?,
+        })
+    }
+}
+
+fn take_deadline(bytes: &mut &[u8], change: Change) -> Result<Time, Malformed> {
+    match Time::from_nanos(take_number(bytes)?) {
+        Time::ZERO | Time::NEVER => Err(Malformed),
+        _ if change == Change::Absent => Err(Malformed),
+        deadline => Ok(deadline),
     }
 }
 
@@ -74,6 +105,17 @@ fn take_encoded<'a>(bytes: &mut &'a [u8], encoding: u8) -> Result<Encoded<'a>, M
 #[inline]
 fn form(change: Change, key: Encoding, payload: Encoding) -> u8 {
     change as u8 | (key as u8) << 2 | (payload as u8) << 4
+}
+
+/// Pushes a form that has no bit but that of the deadline yet, and then the deadline.
+#[inline]
+fn push_deadline(out: &mut Vec<u8>, deadline: Time) {
+    if deadline == Time::NEVER {
+        out.push(0);
+    } else {
+        out.push(HAS_DEADLINE);
+        push_number(out, deadline.nanos());
+    }
 }
 
 #[inline]
@@ -92,7 +134,9 @@ pub(crate) fn take_begin(bytes: &mut &[u8]) -> Result<Stamps, Malformed> {
 #[inline]
 pub(crate) fn push_update(out: &mut Vec<u8>, update: Update<'_>) {
     push_number(out, update.table.0.get().into());
-    out.push(form(update.change, update.key.encoding, update.payload.encoding));
+    let form_offset = out.len();
+    push_deadline(out, update.deadline);
+    out[form_offset] |= form(update.change, update.key.encoding, update.payload.encoding);
     for Encoded { bytes, .. } in [update.key, update.payload] {
         push_number(out, bytes.len() as u64);
         out.extend_from_slice(bytes);
@@ -106,15 +150,16 @@ pub(crate) fn push_update_with<E>(
     out: &mut Vec<u8>,
     table: TableId,
     change: Change,
+    deadline: Time,
     key: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
     payload: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
 ) -> Result<(Encoding, usize), E> {
     push_number(out, table.0.get().into());
     let form_offset = out.len();
-    out.push(0);
+    push_deadline(out, deadline);
     let (key_encoding, _) = push_sized(out, key)?;
     let (encoding, length) = push_sized(out, payload)?;
-    out[form_offset] = form(change, key_encoding, encoding);
+    out[form_offset] |= form(change, key_encoding, encoding);
     Ok((encoding, length))
 }
 

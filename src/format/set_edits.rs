@@ -19,7 +19,7 @@ impl<'a> SetEdits<'a> {
         let mut reader = Reader::new(payload.bytes);
         let edits = match change {
             _ if payload.encoding == Encoding::Compact => return None,
-            Change::Absent => return None,
+            Change::Absent | Change::Deadline => return None,
             Change::State => Self::of_state(&mut reader)?,
             Change::Effect => Self::of_effect(&mut reader, stamps.ct)?,
         };

@@ -5,8 +5,9 @@ use crate::codec::{self, Copies, Dialect, Encoded, Encoding, Failure, Subject};
 use crate::format::frame::{self, Change, Update};
 use crate::format::{TableId, TableInfo};
 use crate::sync::Arc;
+use crate::time::Time;
 use crate::timestamp::Stamps;
-use crate::{Limit, Result};
+use crate::{Error, Limit, Result};
 
 /// Each buffer keeps this much memory between transactions.
 const KEPT_BYTES: usize = 16 << 10;
@@ -30,7 +31,8 @@ pub(crate) struct FrameWriter {
 pub(crate) enum Restate {
     No,
     IfPossible,
-    /// The records that the effect would build on are being retired.
+    /// The records that the effect would build on are being retired, have expired, or would be
+    /// replayed differently.
     Always,
 }
 
@@ -38,6 +40,7 @@ pub(crate) struct WrittenKey<'a> {
     pub key: &'a dyn Subject,
     /// Whether the table did not hold it.
     pub is_new: bool,
+    pub deadline: Time,
 }
 
 /// A payload that was encoded before latching.
@@ -59,9 +62,17 @@ impl EarlyPayload {
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
     Absent,
+    /// Only the deadline has changed.
+    Unchanged,
+    /// Only the deadline has changed, but the records that hold the state will not do.
+    Restated(&'a dyn Subject),
     State(&'a dyn Subject),
     Assigned(&'a EarlyPayload),
-    Replayable { effect: &'a EarlyPayload, state: &'a dyn Subject, restate: Restate },
+    Replayable {
+        effect: &'a EarlyPayload,
+        state: &'a dyn Subject,
+        restate: Restate,
+    },
 }
 
 impl FrameWriter {
@@ -108,6 +119,10 @@ impl FrameWriter {
             Payload::Absent => {
                 self.push(table.id, key, Change::Absent, |_, _, _| Ok(Encoding::Common))
             }
+            Payload::Unchanged => {
+                self.push(table.id, key, Change::Deadline, |_, _, _| Ok(Encoding::Common))
+            }
+            Payload::Restated(state) => self.restate(table.id, key, state),
             Payload::State(state) => self.push_state(table.id, key, state, Some(Limit::ValueBytes)),
             Payload::Assigned(state) => self.push_early(table.id, key, Change::State, state),
             Payload::Replayable { effect, state, restate } => {
@@ -131,9 +146,7 @@ impl FrameWriter {
     ) -> Result<(), Failure> {
         let before = self.frame.len();
         if restate == Restate::Always {
-            self.push_state(table, key, state, None)?;
-            self.exempt_bytes += self.frame.len() - before;
-            return Ok(());
+            return self.restate(table, key, state);
         }
         // Restating is optional, so it must never be what has a small update refused.
         if restate == Restate::IfPossible && before <= Limit::ValueBytes.max() {
@@ -143,6 +156,19 @@ impl FrameWriter {
             }
         }
         self.push_early(table, key, Change::Effect, effect)
+    }
+
+    /// No limit applies, since the transaction did not write all this.
+    fn restate(
+        &mut self,
+        table: TableId,
+        key: &WrittenKey<'_>,
+        state: &dyn Subject,
+    ) -> Result<(), Failure> {
+        let before = self.frame.len();
+        self.push_state(table, key, state, None)?;
+        self.exempt_bytes += self.frame.len() - before;
+        Ok(())
     }
 
     fn push_state(
@@ -178,15 +204,20 @@ impl FrameWriter {
         change: Change,
         payload: impl FnOnce(&mut Vec<u8>, &[u8], &mut Copies) -> Result<Encoding, Failure>,
     ) -> Result<(), Failure> {
-        let [keys, states] = &mut self.copies;
+        let ([keys, states], deadline) = (&mut self.copies, key.deadline);
         let key = |out: &mut _| {
             codec::encode_keeping(out, key.key, key.is_new, Some(Limit::KeyBytes), keys)
         };
         let payload = |out: &mut _| payload(out, &self.early, states);
         let (encoding, length) =
-            frame::push_update_with(&mut self.frame, table, change, key, payload)?;
+            frame::push_update_with(&mut self.frame, table, change, deadline, key, payload)?;
         self.last_update = Some((change, encoding, length));
         Ok(())
+    }
+
+    /// [`Error::with_key`], under the latches.
+    pub fn name_key(&mut self, error: Error, key: &dyn Subject) -> Error {
+        error.with_key_keeping(key, &mut self.copies[0])
     }
 
     /// The last update's kind, its payload, and the offset of that in the frame.

@@ -126,6 +126,10 @@ impl Journal {
         self.failure().map_or(Ok(()), |cause| Err(halted(cause)))
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.backlog.has_failed()
+    }
+
     fn failure(&self) -> Option<Error> {
         self.backlog.has_failed().then(|| self.failure.lock().clone()).flatten()
     }

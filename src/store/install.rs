@@ -1,21 +1,29 @@
 //! The part of installing a version that is the same in every store.
 
+use super::conditions::Conditions;
+use super::discarded::Discarded;
 use super::journal::Fetched;
 use super::spellings::{AnyKey, Spellings};
 use super::version_map::{Ledger, NewKey};
+use super::versions::{Draft, Versions};
 use crate::codec;
+use crate::error::HiddenKey;
 use crate::format::TableInfo;
 use crate::journal::{EarlyPayload, FrameWriter, Payload, Restate, WrittenKey};
 use crate::sync::KeyHash;
+use crate::time::{Moment, Time};
 use crate::timestamp::Stamps;
 use crate::types::{DataType, Refusal, apply_effect};
-use crate::{Key, Result, Timestamp};
+use crate::{Error, Key, Result, Timestamp};
 
 /// One entry of a transaction's effect buffer.
-pub(crate) struct Write<K, D: DataType> {
+pub(crate) struct Write<'a, K, D: DataType> {
     pub key: NewKey<K>,
-    pub effect: D::Effect,
+    /// `None` if it concerns only the deadline.
+    pub effect: Option<D::Effect>,
     pub prepared: Prepared,
+    pub clears_deadline: bool,
+    pub conditions: Option<&'a Conditions<D::State>>,
 }
 
 /// What was worked out for a write before latching.
@@ -76,6 +84,9 @@ pub(crate) struct Install<'a, K, D: DataType> {
 pub(crate) struct Recorder<'a, K, D: DataType> {
     pub table: &'a TableInfo,
     pub stamps: Stamps,
+    /// The time of the transaction's snapshot, and of its commit.
+    pub seen_time: Time,
+    pub now: Time,
     pub frame: &'a mut FrameWriter,
     /// Whether the frame will be sent. This is how a map store is composed with a journal.
     pub is_journaled: bool,
@@ -87,91 +98,206 @@ pub(crate) struct Recorder<'a, K, D: DataType> {
     pub changes: Option<&'a mut Changes<K, D>>,
 }
 
-/// A key as the table holds it, if it does: an equal key may encode differently.
+/// One write, and what it finds.
 pub(super) struct Before<'a, K, S> {
     pub hash: KeyHash,
+    /// As the table holds it, if it does: an equal key may encode differently.
     pub key: &'a K,
     pub last_write: Option<Timestamp>,
+    pub presence: Presence,
+    /// Given if the key is present, and the write builds on it.
     pub newest: Option<&'a S>,
     /// At the transaction's snapshot.
     pub seen: Option<&'a S>,
+    pub prepared: &'a Prepared,
+    pub clears_deadline: bool,
+    pub conditions: Option<&'a Conditions<S>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Presence {
+    Absent,
+    /// It is absent to its data type, but the journal has yet to say so.
+    Overdue,
+    Until(Time),
+}
+
+impl Presence {
+    #[inline(always)]
+    pub fn of<P>(versions: Option<&Versions<P>>, now: Time) -> Self {
+        match versions.filter(|versions| versions.newest().is_some()).map(Versions::deadline) {
+            None => Self::Absent,
+            Some(deadline) if deadline <= now => Self::Overdue,
+            Some(deadline) => Self::Until(deadline),
+        }
+    }
+
+    #[inline(always)]
+    pub fn deadline(self) -> Option<Time> {
+        if let Self::Until(deadline) = self { Some(deadline) } else { None }
+    }
+}
+
+/// What a write did to the key's state, as far as recording it goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Edit {
+    Applied,
+    /// Applied, and it named a part of the state by other bytes than that is stored under.
+    Respelled,
+    DeadlineOnly,
 }
 
 impl<K: Key, D: DataType> Recorder<'_, K, D> {
-    /// Merges `effect` into the key's newest state, checks the result, which it leaves in `state`,
+    /// The transaction's snapshot.
+    #[inline(always)]
+    pub(super) fn seen_at(&self) -> Moment {
+        Moment { st: self.stamps.st, time: self.seen_time }
+    }
+
+    /// Merges `effect` into the key's newest state, checks the result, which it leaves in `draft`,
     /// and records it. Nearly all the user code of a commit runs here.
     #[inline(always)]
     pub(super) fn resolve(
         &mut self,
         before: &Before<'_, K, D::State>,
-        effect: D::Effect,
-        prepared: &Prepared,
-        state: &mut Option<D::State>,
+        effect: Option<D::Effect>,
+        discarded: &mut Discarded,
+        draft: &mut Draft<D::State>,
     ) -> Result<()> {
+        let Some(effect) = effect else { return self.resolve_deadline_alone(before, draft) };
         let respells =
             self.is_journaled && before.newest.is_some_and(|newest| D::respells(newest, &effect));
         if let Some(changes) = &mut self.changes {
             changes.bytes += D::copied_bytes(before.newest, &effect);
         }
-        let refused = |refusal: Refusal| refusal.in_table(&self.table.name);
         match apply_effect::<D>(before.newest, effect, self.stamps, before.seen) {
-            Ok(applied) => *state = applied,
-            Err(refusal) => return Err(refused(refusal)),
+            Ok(applied) => draft.state = applied,
+            Err(refusal) => return Err(self.refused(refusal, before.key)),
         }
-        if let Some(Err(refusal)) = state.as_ref().map(D::check) {
-            return Err(refused(refusal));
+        if let Some(Err(refusal)) = draft.state.as_ref().map(D::check) {
+            return Err(self.refused(refusal, before.key));
         }
-        if !self.is_journaled && self.changes.is_none() {
+        let is_plain = before.conditions.is_none()
+            && before.presence.deadline().is_none_or(|deadline| deadline == Time::NEVER);
+        if is_plain && !self.is_journaled && self.changes.is_none() {
             return Ok(());
         }
         // Moved aside, so that on the path above it can stay in registers.
-        let recorded = state.take();
-        let outcome = self.record(before, recorded.as_ref(), prepared, respells);
-        *state = recorded;
+        let mut moved = Draft { state: draft.state.take(), ..Draft::default() };
+        let edit = if respells { Edit::Respelled } else { Edit::Applied };
+        let outcome = self.finish(before, edit, discarded, &mut moved);
+        *draft = moved;
         outcome
     }
 
+    #[cold]
+    fn refused(&mut self, refusal: Refusal, key: &K) -> Error {
+        self.frame.name_key(refusal.in_table(&self.table.name), &codec::key(key))
+    }
+
     #[inline(never)]
+    fn finish(
+        &mut self,
+        before: &Before<'_, K, D::State>,
+        edit: Edit,
+        discarded: &mut Discarded,
+        draft: &mut Draft<D::State>,
+    ) -> Result<()> {
+        if let Some(ceiling) = before.conditions.and_then(|conditions| conditions.ceiling.as_ref())
+            && ceiling.is_exceeded(before.newest, draft.state.as_ref())
+        {
+            let (table, limit, key) =
+                (self.table.name.clone(), ceiling.limit, HiddenKey::default());
+            return Err(self
+                .frame
+                .name_key(Error::Exceeded { table, limit, key }, &codec::key(before.key)));
+        }
+        match self.next_deadline(before) {
+            _ if draft.state.is_none() => {}
+            deadline if deadline <= self.now => discarded.push(draft.state.take()),
+            deadline => draft.deadline = deadline,
+        }
+        self.record(before, edit, draft)
+    }
+
+    #[inline(never)]
+    fn resolve_deadline_alone(
+        &mut self,
+        before: &Before<'_, K, D::State>,
+        draft: &mut Draft<D::State>,
+    ) -> Result<()> {
+        let sweeps = before.conditions.and_then(|it| it.expiry).is_some_and(|it| it.sweeps);
+        let deadline = self.next_deadline(before);
+        draft.is_void = match before.presence {
+            Presence::Absent => true,
+            Presence::Overdue => !sweeps,
+            Presence::Until(unchanged) => deadline == unchanged,
+        };
+        if draft.is_void {
+            return Ok(());
+        }
+        if !sweeps && deadline > self.now {
+            (draft.state, draft.deadline) = (before.newest.cloned(), deadline);
+        }
+        self.record(before, Edit::DeadlineOnly, draft)
+    }
+
+    fn next_deadline(&self, before: &Before<'_, K, D::State>) -> Time {
+        let kept = |deadline| if before.clears_deadline { Time::NEVER } else { deadline };
+        let deadline = before.presence.deadline().map(kept);
+        match before.conditions.and_then(|conditions| conditions.expiry.as_ref()) {
+            Some(expiry) => expiry.apply(deadline, self.now),
+            None => deadline.unwrap_or(Time::NEVER),
+        }
+    }
+
+    #[inline]
     fn record(
         &mut self,
         before: &Before<'_, K, D::State>,
-        state: Option<&D::State>,
-        prepared: &Prepared,
-        respells: bool,
+        edit: Edit,
+        draft: &Draft<D::State>,
     ) -> Result<()> {
         if self.is_journaled {
-            self.journal(before, state, prepared, respells)?;
+            self.journal(before, edit, draft)?;
         }
-        self.note_change(before.key, state, prepared);
+        self.note_change(before.key, draft.state.as_ref(), before.prepared);
         Ok(())
     }
 
     fn journal(
         &mut self,
-        &Before { hash, key, last_write, .. }: &Before<'_, K, D::State>,
-        state: Option<&D::State>,
-        prepared: &Prepared,
-        respells: bool,
+        &Before { hash, key, last_write, presence, prepared, .. }: &Before<'_, K, D::State>,
+        edit: Edit,
+        Draft { state, deadline, .. }: &Draft<D::State>,
     ) -> Result<()> {
-        let (key, subject) = (&codec::key(key), state.map(codec::payload));
+        let (key, subject) = (&codec::key(key), state.as_ref().map(codec::payload));
         let mut restate = self.spellings.map_or(Restate::No, |spellings| {
             spellings.retire(self.table.id, AnyKey { hash, key }, last_write, self.frame)
         });
+        // An effect must not build on what other Rust types stored: they may tell apart what these
+        // do not, and would replay it differently.
+        let is_inherited = last_write.is_some_and(|ct| ct < self.opened_at);
         let payload = match (&subject, prepared) {
             (None, _) => Payload::Absent,
+            (Some(state), _) if edit == Edit::DeadlineOnly => {
+                let must_restate =
+                    restate == Restate::Always || (is_inherited && !D::JOURNALS_ONLY_STATES);
+                if must_restate { Payload::Restated(state) } else { Payload::Unchanged }
+            }
             (Some(_), Prepared::Assigned(state)) => Payload::Assigned(state),
             (Some(subject), Prepared::Replayable(effect)) => {
-                // An effect must not build on what other Rust types stored: they may tell apart
-                // what these do not, and would replay it differently.
-                let is_inherited = last_write.is_some_and(|ct| ct < self.opened_at);
-                if is_inherited || respells || state.is_some_and(D::restates) {
+                if presence == Presence::Overdue || is_inherited || edit == Edit::Respelled {
+                    restate = Restate::Always;
+                } else if state.as_ref().is_some_and(D::restates) {
                     restate = restate.max(Restate::IfPossible);
                 }
                 Payload::Replayable { effect, state: subject, restate }
             }
             (Some(state), Prepared::Nothing | Prepared::Measured(_)) => Payload::State(state),
         };
-        self.frame.update(self.table, &WrittenKey { key, is_new: last_write.is_none() }, payload)
+        let key = WrittenKey { key, is_new: last_write.is_none(), deadline: *deadline };
+        self.frame.update(self.table, &key, payload)
     }
 
     fn note_change(&mut self, key: &K, state: Option<&D::State>, prepared: &Prepared) {
@@ -187,11 +313,6 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         changes.bytes += size_of::<(K, Option<D::State>)>() + key_bytes + state_bytes;
         changes.list.push((key.clone(), state.cloned()));
     }
-}
-
-/// The effect of a write, out of a closure that the compiler cannot tell runs only once.
-pub(super) fn take_effect<E>(effect: &mut Option<E>) -> E {
-    effect.take().expect("a write computes one version")
 }
 
 /// Applies an effect that the journal holds in place of a state.

@@ -5,11 +5,13 @@ use std::ops::ControlFlow;
 use super::index::{Cursor, Span};
 use super::install::{Install, Write};
 use super::journal::Fetched;
+use super::key_versions::KeyVersions;
 use super::load::Progress;
 use super::spellings::Spelling;
 use super::stored::StoredUpdate;
-use super::version_map::{KeyVersions, NewKey};
+use super::version_map::NewKey;
 use crate::sync::KeyHash;
+use crate::time::Moment;
 use crate::types::DataType;
 use crate::{Result, Timestamp};
 
@@ -28,12 +30,12 @@ pub(crate) type VisitState<'a, K, D> =
 pub(crate) trait Store<K, D: DataType>: Send + Sync {
     fn versions(&self) -> &dyn KeyVersions<K>;
 
-    /// Gives `read` the key's state at `st`, unless it is absent.
+    /// Gives `read` the key's state at the snapshot, unless it is absent.
     fn lookup(
         &self,
         hash: KeyHash,
         is_key: &dyn Fn(&K) -> bool,
-        st: Timestamp,
+        at: Moment,
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()>;
 
@@ -50,15 +52,15 @@ pub(crate) trait Store<K, D: DataType>: Send + Sync {
         &self,
         write: (usize, KeyHash),
         key: &K,
-        effect: &D::Effect,
+        effect: Option<&D::Effect>,
         st: Timestamp,
         fetched: &mut Fetched,
     ) {
         let _ = (write, key, effect, st, fetched);
     }
 
-    /// Installs one key's new version. If this fails, it has not.
-    fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()>;
+    /// Installs one key's new version, and says whether the write made one. If this fails, it has not.
+    fn do_update(&self, write: Write<'_, K, D>, install: &mut Install<'_, K, D>) -> Result<bool>;
 
     /// Adds a recovered update. A key's updates come in commit order.
     fn restore(

@@ -23,6 +23,8 @@ struct Wanted {
     shard: ShardId,
     /// Otherwise it is only read, and its readers need not know of the commit.
     is_written: bool,
+    /// Whether it is certain to get a version, and so to count as written for others.
+    is_changed: bool,
 }
 
 impl LatchSet {
@@ -50,13 +52,19 @@ impl LatchSet {
 
     #[inline]
     pub fn want_write(&mut self, shard: ShardId) {
+        let wanted = self.want(shard);
+        (wanted.is_written, wanted.is_changed) = (true, true);
+    }
+
+    /// For a write that may change nothing. If it does, say so with [`want_write`](Self::want_write).
+    pub fn want_conditional_write(&mut self, shard: ShardId) {
         self.want(shard).is_written = true;
     }
 
     fn want(&mut self, shard: ShardId) -> &mut Wanted {
         let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
         if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
-            self.wanted.insert(place, Wanted { shard, is_written: false });
+            self.wanted.insert(place, Wanted { shard, is_written: false, is_changed: false });
         }
         &mut self.wanted[place]
     }
@@ -106,7 +114,9 @@ impl LatchSet {
             // The shard in flight comes last, and then its bit: a scan's check that gets past those
             // must not take any of the versions for one that is still being installed.
             let written = self.wanted.iter().rev().filter(|wanted| wanted.is_written);
-            written.for_each(|wanted| self.latches.conclude(wanted.shard, committed));
+            written.for_each(|wanted| {
+                self.latches.conclude(wanted.shard, committed.filter(|_| wanted.is_changed))
+            });
         }
         // While its latch is still ours, or this could clear the next holder's bit.
         if let Some(shard) = self.in_flight.take() {

@@ -287,6 +287,12 @@ impl Latches {
         pending.try_for_each(|shard| self.await_holder(shard, st, patience))
     }
 
+    /// [`await_all`](Self::await_all), for a read.
+    pub fn await_table(&self, st: Timestamp) {
+        // A thread never gives up.
+        let _ = self.await_all(st, Patience::Thread);
+    }
+
     /// As [`await_all`](Self::await_all), yielding whenever `patience` runs out.
     pub async fn all_ended(&self, st: Timestamp, patience: Patience) {
         while let Err(busy) = self.await_all(st, patience) {

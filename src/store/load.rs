@@ -3,6 +3,7 @@
 //! All threads read a wave of chunks and hash its keys. Then each restores the updates of its own
 //! shards, which keeps every key's in order. Only those two steps know the table's types.
 
+use super::schedule::Schedule;
 use super::spellings::{Notes, Spellings};
 use super::stored::{CHUNK_BYTES, Chunk, Source, StoredRecords, StoredUpdate};
 use super::strays::LoadedStrays;
@@ -21,6 +22,8 @@ const MAX_THREADS: usize = 16;
 /// The empty table that is being loaded.
 pub(crate) trait Target: Sync {
     fn any_versions(&self) -> &dyn AnyVersions;
+
+    fn schedule(&self) -> &Schedule;
 
     /// The hash of the update's key, or `None` if the update is to be left out.
     fn hash_of(&self, stored: &StoredUpdate<'_>) -> Result<Option<KeyHash>>;
@@ -123,6 +126,7 @@ fn restore(target: &dyn Target, updates: &Hashed<'_>, progress: &mut Progress) -
             target.restore(*hash, stored, progress)?;
         }
         progress.ledger.discarded.clear();
+        target.schedule().apply(&mut progress.ledger.rescheduled);
     }
     Ok(())
 }

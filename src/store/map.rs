@@ -3,20 +3,22 @@
 use std::ops::ControlFlow;
 
 use super::index::{Cursor, Span};
-use super::install::{Before, Install, Write, take_effect};
+use super::install::{Before, Install, Presence, Write};
 use super::interface::{Store, VisitState};
+use super::key_versions::KeyVersions;
 use super::load::Progress;
 use super::replay::replay;
 use super::rivals::Turn;
 use super::spellings::{AnyKey, Spelling};
 use super::stored::StoredUpdate;
 use super::strays::Replayed;
-use super::version_map::{KeyVersions, NewKey, VersionMap};
+use super::version_map::{NewKey, VersionMap};
 use super::versions::Versions;
 use crate::format::TableInfo;
 use crate::sync::KeyHash;
+use crate::time::{Moment, Time};
 use crate::types::{DataType, needs_seen};
-use crate::{Key, Result, Timestamp, codec};
+use crate::{Key, Result, codec};
 
 pub(crate) struct MapStore<K, D: DataType> {
     pub versions: VersionMap<K, D::State>,
@@ -30,11 +32,11 @@ impl<K: Key, D: DataType> MapStore<K, D> {
         &self,
         hash: KeyHash,
         is_key: impl Fn(&K) -> bool,
-        st: Timestamp,
+        at: Moment,
         mut read: impl FnMut(&D::State),
     ) {
         self.versions.read(hash, is_key, |_, versions| {
-            if let Some(state) = versions.at(st) {
+            if let Some(state) = versions.at(at) {
                 read(state);
             }
         });
@@ -50,11 +52,11 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         &self,
         hash: KeyHash,
         is_key: &dyn Fn(&K) -> bool,
-        st: Timestamp,
+        at: Moment,
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()> {
         self.versions.find(hash, is_key, &mut |_, versions| {
-            if let Some(state) = versions.at(st) {
+            if let Some(state) = versions.at(at) {
                 read(state);
             }
         });
@@ -67,34 +69,39 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         cursor: &mut Cursor,
         visit: &mut VisitState<'_, K, D>,
     ) -> ControlFlow<()> {
-        self.versions.walk(span, cursor, &mut |key, versions| match versions.at(span.st) {
+        self.versions.walk(span, cursor, &mut |key, versions| match versions.at(span.at) {
             Some(state) => visit(key, Ok(state)),
             None => ControlFlow::Continue(()),
         })
     }
 
     #[inline(always)]
-    fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
+    fn do_update(&self, write: Write<'_, K, D>, install: &mut Install<'_, K, D>) -> Result<bool> {
         let Install { recorder, ledger, spare_keys, .. } = install;
-        let (hash, stamps, mut effect) = (write.key.hash, recorder.stamps, Some(write.effect));
+        let Write { key, mut effect, prepared, clears_deadline, conditions } = write;
+        let hash = key.hash;
         self.versions.push(
-            write.key,
-            stamps.ct,
+            key,
+            recorder.stamps.ct,
             ledger,
             spare_keys,
             #[inline(always)]
-            |key, versions, _, state| {
-                let effect = take_effect(&mut effect);
+            |key, versions, discarded, draft| {
+                let presence = Presence::of(versions, recorder.now);
                 let before = Before {
                     hash,
                     key,
                     last_write: versions.map(Versions::last_write),
-                    newest: versions.and_then(Versions::newest),
+                    presence,
+                    newest: presence.deadline().and(versions).and_then(Versions::newest),
                     seen: versions
-                        .filter(|_| needs_seen::<D>(&effect))
-                        .and_then(|it| it.at(stamps.st)),
+                        .filter(|_| effect.as_ref().is_some_and(needs_seen::<D>))
+                        .and_then(|it| it.at(recorder.seen_at())),
+                    prepared: &prepared,
+                    clears_deadline,
+                    conditions,
                 };
-                recorder.resolve(&before, effect, &write.prepared, state)
+                recorder.resolve(&before, effect.take(), discarded, draft)
             },
         )
     }
@@ -109,22 +116,26 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         let (hash, StoredUpdate { stamps, update, .. }) = (key.hash, *stored);
         let row = stored.row(&self.table);
         let record = Replayed { row, stamps, change: update.change, payload: update.payload };
-        self.versions.restore(key, stamps.ct, ledger, &mut |key, versions, _, state| {
+        self.versions.restore(key, stamps.ct, ledger, &mut |key, versions, _, draft| {
             let key = AnyKey { hash, key: &codec::key(key) };
             let mut turn = notes.note(key, versions.is_some(), stored, spelling);
             let mut previous = versions.and_then(Versions::newest);
             let own_row;
             if let Some(turn) = &mut turn {
-                own_row = turn.begin(&update, previous.map(|shown| Box::new(shown.clone()) as _));
-                previous = own_row.as_ref().and_then(|row| row.downcast_ref());
+                let shown = previous.cloned().zip(versions.map(Versions::deadline));
+                own_row = turn.begin(&update, shown.map(|row| Box::new(row) as _));
+                previous =
+                    own_row.as_ref().and_then(|row| Some(&row.downcast_ref::<(_, Time)>()?.0));
             }
             let mut own_strays = strays.take(stored)?;
-            *state = replay::<D>(&record, previous, own_strays.as_mut())?;
+            draft.state = replay::<D>(&record, previous, own_strays.as_mut())?;
             strays.put(stored, own_strays);
-            if state.is_none()
-                && let Some(row) = turn.and_then(Turn::uncover)
+            if draft.state.is_some() {
+                draft.deadline = update.deadline;
+            } else if let Some(row) = turn.and_then(Turn::uncover)
+                && let Some((state, deadline)) = row.downcast_ref::<(D::State, Time)>()
             {
-                *state = row.downcast_ref().cloned();
+                (draft.state, draft.deadline) = (Some(state.clone()), *deadline);
             }
             Ok(())
         })

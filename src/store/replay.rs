@@ -15,6 +15,7 @@ pub(super) fn replay<D: DataType>(
     // The `const` conditions spare other data types from compiling what only a set needs.
     match record.change {
         Change::Absent => Ok(None),
+        Change::Deadline => Ok(previous.cloned()),
         Change::State => {
             let decoded = record.row.decode_payload::<D::State>(record.payload);
             if const { D::ELEMENTWISE.is_some() }

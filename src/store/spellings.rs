@@ -153,7 +153,7 @@ impl Notes {
         let known = &mut same_hash[place];
         let rival = Some(known.place_of(stored.update.key)).filter(|_| is_ambiguous);
         known.is_ambiguous |= is_ambiguous;
-        if stored.update.change != Change::Effect {
+        if stored.update.change.replaces() {
             known.replaced_at = Some(stored.stamps.ct);
         }
         if !known.is_ambiguous {

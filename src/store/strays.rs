@@ -197,7 +197,8 @@ impl LoadedStrays {
         if !self.by_key.is_empty() {
             strays = self.take_listed(stored)?;
         }
-        Ok(Some(strays).filter(|_| Some(stored.stamps.ct) <= self.last_effect))
+        let is_needed = Some(stored.stamps.ct) <= self.last_effect || !strays.is_empty();
+        Ok(Some(strays).filter(|_| is_needed))
     }
 
     #[cold]
@@ -207,7 +208,7 @@ impl LoadedStrays {
         if stored.stamps.ct >= self.horizon {
             strays.check()?;
         }
-        Ok(if stored.update.change == Change::Effect { strays } else { Strays::default() })
+        Ok(if stored.update.change.replaces() { Strays::default() } else { strays })
     }
 
     #[inline]

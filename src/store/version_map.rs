@@ -8,19 +8,21 @@ use std::ops::ControlFlow;
 
 use super::discarded::Discarded;
 use super::garbage::{Effort, Garbage, Task};
-use super::index::{Cursor, Edited, Index, KeyRange, Locking, Search, Span};
+use super::index::{Cursor, Edited, Index, Locking, Search, Span};
 use super::latch_set::AllLatched;
 use super::latches::Latches;
 use super::recycled::Recycled;
-use super::versions::{Outcome, Past, Ticket, Versions};
+use super::schedule::Rescheduled;
+use super::versions::{Draft, Outcome, Past, Ticket, Versions};
 use crate::clock::{Registry, View};
 use crate::stats::{Counters, Growth};
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, surviving_panics};
+use crate::time::Time;
 use crate::{Key, Result, Timestamp};
 
 pub(crate) struct VersionMap<K, P> {
-    index: Index<K, P>,
-    latches: Arc<Latches>,
+    pub(super) index: Index<K, P>,
+    pub(super) latches: Arc<Latches>,
     garbage: Garbage,
     recycled: Recycled<Past<P>>,
     /// `None` if every version is kept.
@@ -49,6 +51,7 @@ pub(crate) struct Ledger {
     pub growth: Growth,
     pub upkeep: Upkeep,
     pub discarded: Discarded,
+    pub rescheduled: Vec<Rescheduled>,
 }
 
 /// From least to most. Committers collect, so that it keeps pace with them however many they are.
@@ -64,7 +67,7 @@ pub(crate) enum Upkeep {
 /// Computes a key's next version, into its last argument, from the key as the table holds it and
 /// the versions so far.
 pub(super) type Next<'a, K, P> =
-    dyn FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Option<P>) -> Result<()> + 'a;
+    dyn FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Draft<P>) -> Result<()> + 'a;
 
 impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
     pub fn new(hasher: KeyHasher, latches: Arc<Latches>, collection: Option<Collection>) -> Self {
@@ -96,7 +99,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         is_key: &dyn Fn(&K) -> bool,
         read: &mut dyn FnMut(&K, &Versions<P>),
     ) {
-        self.index.read(hash, is_key, read);
+        self.index.search(&Search { hash, is_match: &|key, _| is_key(key), is_by_key: true }, read);
     }
 
     pub(super) fn walk(
@@ -108,34 +111,39 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         self.index.walk(span, cursor, visit)
     }
 
-    /// Adds the version that `next` computes, unless that fails. An unused key goes to `spare_keys`.
+    /// Adds the version that `next` computes, unless that fails, and says whether there was one. An
+    /// unused key goes to `spare_keys`.
     #[inline(always)]
     pub(super) fn push(
         &self,
         NewKey { hash, key, position }: NewKey<K>,
         ct: Timestamp,
-        Ledger { growth, upkeep, discarded }: &mut Ledger,
+        Ledger { growth, upkeep, discarded, rescheduled }: &mut Ledger,
         spare_keys: &mut Vec<K>,
-        mut next: impl FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Option<P>) -> Result<()>,
-    ) -> Result<()> {
+        mut next: impl FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Draft<P>) -> Result<()>,
+    ) -> Result<bool> {
         let (ticket, mut failure, mut queued) = (Ticket { hash, ct, position }, None, None);
+        let mut is_written = false;
         let spare = self.index.upsert(
             hash,
             key,
             discarded,
             #[inline(always)]
             |held, versions, discarded| {
-                // Results are left in `state` and `failure`: copying a `Result` stalls the processor.
-                let mut state = None;
-                if let Err(error) = next(held, versions.as_deref(), discarded, &mut state) {
-                    discarded.push(state);
+                // Results are left in `draft` and `failure`: copying a `Result` stalls the processor.
+                let mut draft = Draft::default();
+                if let Err(error) = next(held, versions.as_deref(), discarded, &mut draft) {
+                    discarded.push(draft.state);
                     failure = Some(Box::new(error));
                     return None;
                 }
+                let Draft { state, deadline, is_void: false } = draft else { return None };
+                is_written = true;
+                note_deadline(hash, versions.as_deref(), deadline, rescheduled);
                 let Some(versions) = versions else {
                     growth.add_version(false, state.is_some());
                     let first;
-                    (first, queued) = Versions::first(ticket, state);
+                    (first, queued) = Versions::first(ticket, state, deadline);
                     return Some(first);
                 };
                 if versions.is_crowded()
@@ -145,7 +153,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
                     *upkeep = Upkeep::Refresh.max(*upkeep);
                 }
                 growth.add_version(versions.newest().is_some(), state.is_some());
-                queued = versions.push(ticket, state, &self.recycled);
+                queued = versions.push(ticket, state, deadline, &self.recycled);
                 None
             },
         );
@@ -157,7 +165,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         {
             *upkeep = Upkeep::Collect;
         }
-        failure.map_or(Ok(()), |error| Err(*error))
+        failure.map_or(Ok(is_written), |error| Err(*error))
     }
 
     /// The same, compiled once for all but the hottest path.
@@ -169,7 +177,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         ledger: &mut Ledger,
         spare_keys: &mut Vec<K>,
         next: &mut Next<'_, K, P>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         self.push(key, ct, ledger, spare_keys, next)
     }
 
@@ -185,17 +193,19 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         let NewKey { hash, position, .. } = key;
         self.latches.note_recovered(ShardId::of(hash), ct);
         if self.collection.as_ref().is_none_or(|collection| ct >= collection.first_horizon) {
-            return self.push_any(key, ct, ledger, &mut Vec::new(), next);
+            return self.push_any(key, ct, ledger, &mut Vec::new(), next).map(drop);
         }
-        let Ledger { growth, discarded, .. } = ledger;
+        let Ledger { growth, discarded, rescheduled, .. } = ledger;
         let (mut outcome, mut is_deleted) = (Ok(()), false);
         let spare = self.index.upsert(hash, key.key, discarded, |held, versions, discarded| {
-            let mut state = None;
-            outcome = next(held, versions.as_deref(), discarded, &mut state);
+            let mut draft = Draft::default();
+            outcome = next(held, versions.as_deref(), discarded, &mut draft);
+            let Draft { state, deadline, .. } = draft;
+            note_deadline(hash, versions.as_deref(), deadline, rescheduled);
             let change = i64::from(state.is_some()) - i64::from(versions.is_some());
             (growth.keys, growth.versions) = (growth.keys + change, growth.versions + change);
             is_deleted = state.is_none();
-            let (only, _) = Versions::first(Ticket { hash, ct, position }, Some(state?));
+            let (only, _) = Versions::first(Ticket { hash, ct, position }, Some(state?), deadline);
             match versions {
                 Some(versions) => discarded.push(std::mem::replace(versions, only)),
                 None => return Some(only),
@@ -220,15 +230,18 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
             self.index.order();
         }
     }
+}
 
-    /// Whether a commit at or above `st` has written the key, and will not take that back.
-    fn is_committed_since(&self, key: &K, versions: &Versions<P>, st: Timestamp) -> bool {
-        let last_write = versions.last_write();
-        if last_write < st {
-            return false;
-        }
-        !self.latches.is_installing(ShardId::of(self.index.hash(key)), last_write)
-            || versions.below(last_write).next().is_some_and(|(ct, _)| ct >= st)
+#[inline(always)]
+fn note_deadline<P>(
+    hash: KeyHash,
+    before: Option<&Versions<P>>,
+    to: Time,
+    rescheduled: &mut Vec<Rescheduled>,
+) {
+    let from = before.map_or(Time::NEVER, Versions::deadline);
+    if from != to {
+        rescheduled.push(Rescheduled { hash, from, to });
     }
 }
 
@@ -368,47 +381,5 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         self.index.clear();
         self.garbage.clear();
         self.recycled.clear();
-    }
-}
-
-/// What can be asked of a table's versions knowing only its key type.
-pub(crate) trait KeyVersions<K>: AnyVersions {
-    /// Gives `read` the equal key that the table holds, and the newest commit that wrote it.
-    fn inspect(&self, hash: KeyHash, key: &K, read: &mut dyn FnMut(&K, Timestamp));
-
-    /// The shard's keys that a snapshot at `st` shows, or `None` if the table is ordered.
-    fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>>;
-
-    /// The places of `count` keys, in the order of the keys, or `None` unless the table is ordered.
-    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Option<Vec<usize>>;
-
-    /// Whether a commit at or above `st` has written a key in any of the ranges of an ordered table.
-    /// It leaves out commits that are still installing.
-    fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool;
-}
-
-impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
-    fn inspect(&self, hash: KeyHash, key: &K, read: &mut dyn FnMut(&K, Timestamp)) {
-        self.find(hash, &|held| held == key, &mut |held, versions| {
-            read(held, versions.last_write())
-        });
-    }
-
-    fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>> {
-        self.index.keys_in(shard, st)
-    }
-
-    fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Option<Vec<usize>> {
-        self.index.sort(count, key_at)
-    }
-
-    fn is_written_in(&self, ranges: Vec<KeyRange<'_, K>>, st: Timestamp) -> bool {
-        let flow = self.index.walk_all(ranges, st, &mut |key, versions| {
-            if self.is_committed_since(key, versions, st) {
-                return ControlFlow::Break(());
-            }
-            ControlFlow::Continue(())
-        });
-        flow.is_break()
     }
 }

@@ -15,9 +15,13 @@
 //! snapshot then still reads is *parked* until that snapshot ends. So no key is ever searched for,
 //! and no version is looked at again until something has changed for it.
 //!
+//! Deadlines are in the `Past` too, so that a key with none pays nothing. One that holds only the
+//! newest version's is owed no visit.
+//!
 //! Versions that go are moved to a list, `dropped`, for the caller to drop once it holds nothing.
 
 use std::mem;
+use std::ops::Range;
 
 use smallvec::SmallVec;
 
@@ -25,6 +29,7 @@ use super::recycled::Recycled;
 use crate::Timestamp;
 use crate::clock::View;
 use crate::sync::KeyHash;
+use crate::time::{Moment, Time};
 
 /// A key with fewer old versions than this leaves them to its next visit.
 const CROWDED_VERSIONS: usize = if cfg!(anabranch_loom) { 1 } else { 16 };
@@ -66,10 +71,31 @@ pub(super) struct Version<S> {
     state: Option<S>,
 }
 
+/// A key's next version.
+pub(crate) struct Draft<S> {
+    /// `None` for a deletion.
+    pub state: Option<S>,
+    pub deadline: Time,
+    /// Whether the write changed nothing, and so makes no version.
+    pub is_void: bool,
+}
+
+impl<S> Default for Draft<S> {
+    fn default() -> Self {
+        Self { state: None, deadline: Time::NEVER, is_void: false }
+    }
+}
+
+type OldDeadlines = SmallVec<[(Timestamp, Time); 1]>;
+
 pub(super) struct Past<S> {
     ticket: Ticket,
     /// Oldest first.
     versions: SmallVec<[Version<S>; 1]>,
+    /// Of the key's newest version.
+    deadline: Time,
+    /// Of those among `versions` that have one, each after its commit.
+    old_deadlines: Option<Box<OldDeadlines>>,
     /// How many of the first versions are each owed a `Reason::Read` visit.
     parked: usize,
     /// Whether a `Reason::Written` visit is owed.
@@ -81,14 +107,19 @@ pub(super) struct Past<S> {
 impl<S> Versions<S> {
     /// A new key, and its ticket if it must be queued.
     #[inline(always)]
-    pub(super) fn first(ticket: Ticket, state: Option<S>) -> (Self, Option<Ticket>) {
+    pub(super) fn first(
+        ticket: Ticket,
+        state: Option<S>,
+        deadline: Time,
+    ) -> (Self, Option<Ticket>) {
         let mut versions = Self { newest: Version { ct: ticket.ct, state }, past: None };
-        let queued = versions
-            .newest
-            .state
-            .is_none()
-            .then(|| versions.past.insert(Box::new(Past::new(ticket))).queue());
-        (versions, queued.flatten())
+        let (is_deletion, mut queued) = (versions.newest.state.is_none(), None);
+        if is_deletion || deadline != Time::NEVER {
+            let past = versions.past.insert(Box::new(Past::new(ticket)));
+            past.deadline = deadline;
+            queued = is_deletion.then(|| past.queue()).flatten();
+        }
+        (versions, queued)
     }
 
     /// Adds a version, and returns the key's ticket if it must be queued.
@@ -97,12 +128,17 @@ impl<S> Versions<S> {
         &mut self,
         ticket: Ticket,
         state: Option<S>,
+        deadline: Time,
         recycled: &Recycled<Past<S>>,
     ) -> Option<Ticket> {
         let past = match &mut self.past {
             Some(past) => past,
             none => none.insert(Past::boxed(ticket, recycled)),
         };
+        let replaced = mem::replace(&mut past.deadline, deadline);
+        if replaced != Time::NEVER {
+            past.old_deadlines.get_or_insert_default().push((self.newest.ct, replaced));
+        }
         past.versions.push(mem::replace(&mut self.newest, Version { ct: ticket.ct, state }));
         past.queue()
     }
@@ -112,14 +148,35 @@ impl<S> Versions<S> {
         self.newest.state.as_ref()
     }
 
-    /// The paper's lookup: the state of the newest version below `st`.
+    /// That of the newest version.
     #[inline]
-    pub(super) fn at(&self, st: Timestamp) -> Option<&S> {
-        if self.newest.ct < st {
+    pub(super) fn deadline(&self) -> Time {
+        self.past.as_ref().map_or(Time::NEVER, |past| past.deadline)
+    }
+
+    /// The paper's lookup: the state of the newest version below the snapshot, unless that is overdue.
+    #[inline]
+    pub(super) fn at(&self, at: Moment) -> Option<&S> {
+        if self.newest.ct < at.st && (at.time == Time::ZERO || self.past.is_none()) {
             return self.newest();
         }
-        let past = self.past.as_ref()?;
-        past.versions[past.read_at(st)?].state.as_ref()
+        Some(self.with_deadline_at(at)?.0)
+    }
+
+    /// `None` if the snapshot does not show the key.
+    pub(super) fn deadline_at(&self, at: Moment) -> Option<Time> {
+        Some(self.with_deadline_at(at)?.1)
+    }
+
+    fn with_deadline_at(&self, at: Moment) -> Option<(&S, Time)> {
+        let (version, deadline) = if self.newest.ct < at.st {
+            (&self.newest, self.deadline())
+        } else {
+            let past = self.past.as_ref()?;
+            let version = &past.versions[past.read_at(at.st)?];
+            (version, old_deadline(past.old_deadlines.as_deref(), version.ct))
+        };
+        version.state.as_ref().filter(|_| deadline > at.time).map(|state| (state, deadline))
     }
 
     /// The versions below `st` with their commits, newest first.
@@ -138,9 +195,10 @@ impl<S> Versions<S> {
 
     /// Takes back the newest version, into `dropped`, unless it is the only one.
     pub(super) fn revoke(&mut self, dropped: &mut Vec<Version<S>>) -> Outcome {
-        let Some(replaced) = self.past.as_mut().and_then(|past| past.versions.pop()) else {
-            return Outcome::Remove;
-        };
+        let Some(past) = &mut self.past else { return Outcome::Remove };
+        let Some(replaced) = past.versions.pop() else { return Outcome::Remove };
+        past.deadline = old_deadline(past.old_deadlines.as_deref(), replaced.ct);
+        remove_deadlines(&mut past.old_deadlines, SmallVec::from_slice(&[replaced.ct]));
         dropped.push(mem::replace(&mut self.newest, replaced));
         Outcome::Keep
     }
@@ -204,7 +262,7 @@ impl<S> Versions<S> {
     ) -> Outcome {
         let newest_ct = self.newest.ct;
         let Some(past) = &mut self.past else { return Outcome::Keep };
-        if past.queued || !past.versions.is_empty() {
+        if past.queued || !past.versions.is_empty() || past.deadline != Time::NEVER {
             past.shrink_if_sparse();
         } else if self.newest.state.is_some() {
             emptied.extend(
@@ -223,7 +281,15 @@ impl<S> Versions<S> {
 
 impl<S> Past<S> {
     fn new(ticket: Ticket) -> Self {
-        Self { ticket, versions: SmallVec::new(), parked: 0, queued: false, contested: false }
+        Self {
+            ticket,
+            versions: SmallVec::new(),
+            deadline: Time::NEVER,
+            old_deadlines: None,
+            parked: 0,
+            queued: false,
+            contested: false,
+        }
     }
 
     fn boxed(ticket: Ticket, recycled: &Recycled<Self>) -> Box<Self> {
@@ -276,6 +342,7 @@ impl<S> Past<S> {
             }
             examined += 1;
         }
+        self.forget_deadlines(kept..examined);
         let removed = self.versions.drain(kept..examined);
         if mem::needs_drop::<S>() {
             removed.for_each(|version| dropped.push(version));
@@ -297,8 +364,17 @@ impl<S> Past<S> {
             Some(reader) => kept_for(reader),
             None => {
                 self.parked -= 1;
+                self.forget_deadlines(index..index + 1);
                 dropped.push(self.versions.remove(index));
             }
+        }
+    }
+
+    /// Call it before removing the versions at `places`.
+    fn forget_deadlines(&mut self, places: Range<usize>) {
+        if self.old_deadlines.is_some() {
+            let going = self.versions[places].iter().map(|version| version.ct).collect();
+            remove_deadlines(&mut self.old_deadlines, going);
         }
     }
 
@@ -308,5 +384,26 @@ impl<S> Past<S> {
         if self.versions.capacity() > 4 * self.versions.len() + slack {
             self.versions.shrink_to_fit();
         }
+    }
+}
+
+fn old_deadline(deadlines: Option<&OldDeadlines>, ct: Timestamp) -> Time {
+    let Some(deadlines) = deadlines else { return Time::NEVER };
+    deadlines
+        .binary_search_by_key(&ct, |(ct, _)| *ct)
+        .map_or(Time::NEVER, |place| deadlines[place].1)
+}
+
+fn remove_deadlines(
+    deadlines: &mut Option<Box<OldDeadlines>>,
+    mut going: SmallVec<[Timestamp; 4]>,
+) {
+    let Some(list) = deadlines.as_mut().filter(|_| !going.is_empty()) else { return };
+    going.sort_unstable();
+    list.retain(|(ct, _)| going.binary_search(ct).is_err());
+    if list.is_empty() {
+        *deadlines = None;
+    } else if list.capacity() > 4 * list.len() {
+        list.shrink_to_fit();
     }
 }

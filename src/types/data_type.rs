@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::elementwise::Elementwise;
 use crate::codec::Equals;
+use crate::error::HiddenKey;
 use crate::timestamp::Stamps;
 use crate::{Error, Timestamp};
 
@@ -177,6 +178,10 @@ pub trait DataType: 'static {
     #[doc(hidden)]
     const EDIT_VIEW: Option<EditView<Self>> = None;
 
+    /// Whether it is certain that no effect is [replayable](Self::replayable).
+    #[doc(hidden)]
+    const JOURNALS_ONLY_STATES: bool = false;
+
     /// For a type whose effects name parts of the state: whether two name the same ones.
     #[doc(hidden)]
     const EFFECTS_EQUAL: Option<Equals<Self::Effect>> = None;
@@ -302,11 +307,11 @@ pub enum Refusal {
 impl Refusal {
     #[cold]
     pub(crate) fn in_table(self, table: &str) -> Error {
-        let table = table.to_owned();
+        let (table, key) = (table.to_owned(), HiddenKey::default());
         match self {
-            Self::Overflow => Error::Overflow { table },
-            Self::Insufficient => Error::Insufficient { table },
-            Self::Rejected(reason) => Error::Rejected { table, reason },
+            Self::Overflow => Error::Overflow { table, key },
+            Self::Insufficient => Error::Insufficient { table, key },
+            Self::Rejected(reason) => Error::Rejected { table, reason, key },
         }
     }
 }

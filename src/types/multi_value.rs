@@ -24,6 +24,7 @@ pub struct MultiValueState<T>(
 impl<T: Payload + PartialEq> DataType for MultiValue<T> {
     const NAME: &'static str = "multi";
     const MERGES: bool = true;
+    const JOURNALS_ONLY_STATES: bool = true;
     type Effect = Assignment<T>;
     type State = MultiValueState<T>;
     type Value = Vec<T>;

@@ -53,6 +53,7 @@ macro_rules! plain_value_type {
         impl<T: Payload> DataType for $type<T> {
             const NAME: &'static str = $name;
             const MERGES: bool = $merges;
+            const JOURNALS_ONLY_STATES: bool = true;
             type Effect = Assignment<T>;
             type State = RegisterState<T>;
             type Value = T;

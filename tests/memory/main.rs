@@ -5,7 +5,7 @@
 
 #[macro_use]
 #[path = "../api/support/mod.rs"]
-#[expect(dead_code, reason = "the API tests use the rest")]
+#[expect(dead_code, unused_imports, reason = "the API tests use the rest")]
 mod support;
 
 mod flat;

@@ -109,6 +109,20 @@ impl<K> Branches<K> {
         Self { nodes: vec![root], unused: Vec::new(), root: 0, parents }
     }
 
+    /// The last separator that `is_before` holds for, and the first that it does not.
+    pub fn separators_around(&self, is_before: &dyn Fn(&K) -> bool) -> (Option<&K>, Option<&K>) {
+        let (mut branch, mut before, mut after) = (self.node(self.root), None, None);
+        loop {
+            let place = branch.separators.partition_point(is_before);
+            before = branch.separators[..place].last().or(before);
+            after = branch.separators.get(place).or(after);
+            if branch.has_leaves {
+                return (before, after);
+            }
+            branch = self.node(branch.links[place].child);
+        }
+    }
+
     fn node(&self, node: u32) -> &Branch<K> {
         &self.nodes[node as usize]
     }

@@ -1,10 +1,11 @@
 //! One interface to a key's versions, whether they are in a shard or in a leaf.
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 use std::{mem, ptr};
 
 use super::disposable::Disposable;
-use super::ordered::{Edited, Locking, Ordered, Search, Visit};
+use super::ordered::{Edited, Locking, Ordered, Read, Search, Visit};
 use super::span::{Cursor, KeyRange, Span};
 use super::tree::{APPENDED_KEYS, Tree};
 use crate::store::discarded::Discarded;
@@ -57,6 +58,19 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
                 &Search { hash, is_match: &|key, _| is_key(key), is_by_key: true },
                 &mut read,
             );
+        }
+    }
+
+    /// The same, compiled once for all but the hottest path.
+    pub fn search(&self, search: &Search<'_, K, P>, read: &mut Read<'_, K, P>) {
+        if !self.is_ordered() {
+            let shard = self.shards.read(ShardId::of(search.hash));
+            if let Some((key, versions)) = shard.find(search.hash, search.is_match) {
+                return read(key, versions);
+            }
+        }
+        if let Some(tree) = self.tree.get() {
+            tree.read(search, read);
         }
     }
 
@@ -140,15 +154,15 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         }
     }
 
-    /// The shard's keys that a snapshot at `st` shows, or `None` if the table is ordered.
-    pub fn keys_in(&self, shard: ShardId, st: Timestamp) -> Option<Vec<K>> {
-        let (mut shard, mut keys) = (self.shards.write(shard), Vec::new());
-        shard.for_each(&mut |key, versions| {
-            if versions.at(st).is_some() {
-                keys.push(key.clone());
-            }
-        });
-        (!self.is_ordered()).then_some(keys)
+    /// Goes through a shard, and says whether that is where its keys are.
+    pub fn for_each_in(&self, shard: ShardId, visit: &mut Read<'_, K, P>) -> bool {
+        let mut shard = self.shards.write(shard);
+        shard.for_each(visit);
+        !self.is_ordered()
+    }
+
+    pub fn extent(&self, locate: &dyn Fn(&K) -> Ordering, st: Timestamp) -> Option<(K, K)> {
+        self.tree.get()?.extent(locate, st)
     }
 
     /// Visits nothing unless the table is ordered. The same goes for [`walk_all`](Self::walk_all).

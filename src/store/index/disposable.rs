@@ -1,5 +1,6 @@
 //! A tree that can be freed whole while idle transactions still refer to its table.
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 use super::ordered::{Edited, Locking, Ordered, Read, Search, Visit};
@@ -8,6 +9,7 @@ use super::tree::Tree;
 use crate::store::discarded::Discarded;
 use crate::store::versions::{Outcome, Versions};
 use crate::sync::{Arc, ArcSwap, KeyHash};
+use crate::time::Moment;
 use crate::{Key, Timestamp};
 
 const MAX_COPIED_KEY_BYTES: usize = 64;
@@ -65,7 +67,7 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
     ) -> ControlFlow<()> {
         span::coalesce(&mut ranges);
         ranges.into_iter().try_for_each(|range| {
-            let span = Span { range, direction: Direction::Ascending, st };
+            let span = Span { range, direction: Direction::Ascending, at: Moment::timeless(st) };
             self.walk(&span, &mut Cursor::default(), visit)
         })
     }
@@ -78,6 +80,26 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
         } else {
             sorted_places(keys.cloned())
         }
+    }
+
+    fn extent(&self, locate: &dyn Fn(&K) -> Ordering, st: Timestamp) -> Option<(K, K)> {
+        let (start, end) = self.with(None, |tree| Some(tree.bounds_around(locate)))?;
+        let first_from = |direction, passed| {
+            let range = (start.as_ref(), end.as_ref());
+            let (span, mut first) = (Span { range, direction, at: Moment::timeless(st) }, None);
+            let _ = self.walk(&span, &mut Cursor::default(), &mut |key, _| match locate(key) {
+                side if side == passed => ControlFlow::Continue(()),
+                side => {
+                    first = side.is_eq().then(|| key.clone());
+                    ControlFlow::Break(())
+                }
+            });
+            first
+        };
+        Some((
+            first_from(Direction::Ascending, Ordering::Less)?,
+            first_from(Direction::Descending, Ordering::Greater)?,
+        ))
     }
 
     fn clear(&self) {

@@ -12,4 +12,4 @@ mod tree;
 
 pub(super) use container::Index;
 pub(super) use ordered::{Edited, Locking, Search};
-pub(crate) use span::{Cursor, Direction, KeyRange, Span};
+pub(crate) use span::{Cursor, Direction, KeyRange, Locate, Span};

@@ -1,5 +1,6 @@
 //! The tree's interface. It is a trait so that only ordered tables need `K: Ord`, or compile a tree.
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 use super::span::{Cursor, KeyRange, Span};
@@ -70,6 +71,9 @@ pub(super) trait Ordered<K, P>: Send + Sync {
 
     /// The places of `count` keys, in the order of the keys.
     fn sort<'k>(&self, count: usize, key_at: &dyn Fn(usize) -> &'k K) -> Vec<usize>;
+
+    /// Of the keys that `locate` finds equal, the first and the last that a walk at `st` would meet.
+    fn extent(&self, locate: &dyn Fn(&K) -> Ordering, st: Timestamp) -> Option<(K, K)>;
 
     fn clear(&self);
 }

@@ -4,9 +4,13 @@ use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 
 use super::branches::LeafId;
-use crate::Timestamp;
+use crate::sync::Arc;
+use crate::time::Moment;
 
 pub(crate) type KeyRange<'a, K> = (Bound<&'a K>, Bound<&'a K>);
+
+/// Says whether a key is before a run of neighbouring keys, in it, or after it.
+pub(crate) type Locate<K> = Arc<dyn Fn(&K) -> Ordering + Send + Sync>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -14,11 +18,11 @@ pub(crate) enum Direction {
     Descending,
 }
 
-/// The keys in `range` that may matter to a snapshot at `st`.
+/// The keys in `range` that may matter to a snapshot.
 pub(crate) struct Span<'a, K> {
     pub range: KeyRange<'a, K>,
     pub direction: Direction,
-    pub st: Timestamp,
+    pub at: Moment,
 }
 
 impl<'a, K> Span<'a, K> {

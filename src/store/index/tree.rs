@@ -8,6 +8,7 @@
 //! but those is marked with its last deletion, and later snapshots pass over it, and over whole
 //! branches of the like.
 
+use std::cmp::Ordering;
 use std::ops::{Bound, ControlFlow, Range};
 
 use super::branches::{Branches, Found, LeafId};
@@ -149,11 +150,11 @@ impl<K: Key + Ord, P> Tree<K, P> {
     ) -> Found<'a, K> {
         match span.direction {
             Direction::Ascending => {
-                let (link, edge) = branches.first_from(range.0, span.st)?;
+                let (link, edge) = branches.first_from(range.0, span.at.st)?;
                 Some((link, edge.filter(|edge| !span::is_after(*edge, range.1))))
             }
             Direction::Descending => {
-                let (link, edge) = branches.last_until(range.1, span.st)?;
+                let (link, edge) = branches.last_until(range.1, span.at.st)?;
                 Some((link, edge.filter(|edge| !span::is_before(*edge, range.0))))
             }
         }
@@ -251,6 +252,15 @@ impl<K: Key + Ord, P> Tree<K, P> {
             true
         });
         edited
+    }
+
+    /// Bounds that hold all the keys which `locate` finds equal, and at most a leaf of others on each side.
+    pub fn bounds_around(&self, locate: &dyn Fn(&K) -> Ordering) -> (Bound<K>, Bound<K>) {
+        let branches = self.branches.read();
+        let (before, _) = branches.separators_around(&|key| locate(key).is_lt());
+        let (_, after) = branches.separators_around(&|key| locate(key).is_le());
+        let bound = |key: Option<&K>| key.cloned().map_or(Bound::Unbounded, Bound::Excluded);
+        (bound(before), bound(after))
     }
 
     pub fn prefetch(&self, hash: KeyHash) {

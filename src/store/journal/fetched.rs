@@ -11,6 +11,7 @@ use super::record::{Poststate, Record, RecordId};
 use super::replayer::{Replayer, Route};
 use crate::store::versions::Versions;
 use crate::sync::{Arc, KeyHash};
+use crate::time::Moment;
 use crate::{Error, Timestamp};
 
 /// An idle one keeps memory for this many states.
@@ -43,11 +44,11 @@ impl Fetched {
         versions: &Versions<Record>,
         st: Timestamp,
     ) {
-        let Some(id) = versions.at(st).map(Record::id) else { return };
+        let Some(id) = versions.at(Moment::timeless(st)).map(Record::id) else { return };
         if self.states.contains_key(&id) || self.missing.last().is_some_and(|last| last.id == id) {
             return;
         }
-        let route = replayer.route(versions, st);
+        let route = replayer.route(versions, Moment::timeless(st));
         if route.records.is_empty() {
             self.states.insert(id, route.base);
         } else if let Some(handed_over) = replayer.source.handover.find(hash, id) {
@@ -81,7 +82,7 @@ impl Fetched {
         versions: &Versions<Record>,
         st: Timestamp,
     ) -> Option<&Poststate> {
-        let state = self.states.get(&versions.at(st)?.id());
+        let state = self.states.get(&versions.at(Moment::timeless(st))?.id());
         state.expect("a commit gathers every state that it builds on").as_ref()
     }
 

@@ -13,6 +13,5 @@ mod source;
 mod store;
 
 pub(crate) use fetched::Fetched;
-pub(crate) use replayer::with_key;
 pub(crate) use source::RecordSource;
 pub(crate) use store::JournalStore;

@@ -10,8 +10,9 @@ use crate::journal::{FrameLocation, FrameWriter};
 use crate::store::rivals::{AnyRow, Turn};
 use crate::store::stored::StoredUpdate;
 use crate::store::strays::Strays;
-use crate::store::versions::Versions;
+use crate::store::versions::{Draft, Versions};
 use crate::sync::Arc;
+use crate::time::Time;
 use crate::timestamp::Stamps;
 
 /// What a cached poststate costs besides its value.
@@ -59,18 +60,39 @@ impl Record {
         stored: &StoredUpdate<'_>,
         versions: Option<&Versions<Self>>,
         mut turn: Turn<'_>,
-    ) -> Option<Self> {
+    ) -> Draft<Self> {
         // No version is ever dropped, so a row is a record with the count of versions up to it.
-        let count = versions.map_or(0, Versions::count);
-        let shown =
-            versions.and_then(Versions::newest).map(|it| Box::new((it.clone(), count)) as _);
-        let unpack = |row: AnyRow| row.downcast::<(Self, usize)>().ok().map(|row| *row);
+        let (count, deadline) = versions.map_or((0, Time::NEVER), |it| (it.count(), it.deadline()));
+        let shown = versions
+            .and_then(Versions::newest)
+            .map(|it| Box::new((it.clone(), count, deadline)) as _);
+        let unpack = |row: AnyRow| row.downcast::<(Self, usize, Time)>().ok().map(|row| *row);
         let previous = turn.begin(&stored.update, shown).and_then(unpack);
-        if let Some(record) = Self::recovered(stored) {
-            return Some(record.further_by(count - previous.map_or(0, |(_, up_to)| up_to)));
+        let version = |record, deadline| Draft { state: Some(record), deadline, is_void: false };
+        let (previous, up_to) =
+            previous.map_or((None, 0), |(record, up_to, _)| (Some(record), up_to));
+        if let Some(record) = Self::recovered(stored)
+            .and_then(|it| it.further_by(count - up_to).after(previous.as_ref()))
+        {
+            return version(record, stored.update.deadline);
         }
-        let (record, up_to) = turn.uncover().and_then(unpack)?;
-        Some(record.further_by(count + 1 - up_to))
+        match turn.uncover().and_then(unpack) {
+            Some((record, up_to, deadline)) => {
+                version(record.further_by(count + 1 - up_to), deadline)
+            }
+            None => Draft::default(),
+        }
+    }
+
+    /// The version that it makes. A new deadline for a whole state is that state again, so that no lookup
+    /// goes through them all.
+    pub(super) fn after(self, previous: Option<&Self>) -> Option<Self> {
+        match previous {
+            _ if self.change != Change::Deadline => Some(self),
+            Some(state) if state.change == Change::State => Some(state.clone()),
+            Some(_) => Some(self),
+            None => None,
+        }
     }
 
     fn further_by(mut self, versions: usize) -> Self {
@@ -131,7 +153,7 @@ pub(super) struct Poststate {
 
 impl Poststate {
     pub fn after(record: &Record, previous: Option<&Self>, state: AnyState) -> Self {
-        let built_on = previous.filter(|_| record.change == Change::Effect);
+        let built_on = previous.filter(|_| !record.change.replaces());
         Self {
             state,
             strays: Strays::default(),

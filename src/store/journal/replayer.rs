@@ -2,13 +2,14 @@
 
 use super::record::{AnyState, Place, Poststate, Record};
 use super::source::RecordSource;
-use crate::codec::{self, Encoded, Subject};
+use crate::Result;
+use crate::codec::Encoded;
 use crate::format::frame::Change;
 use crate::format::{Row, TableInfo};
 use crate::store::strays::{Replayed, Strays};
 use crate::store::versions::Versions;
 use crate::sync::Arc;
-use crate::{Error, Result, Timestamp};
+use crate::time::Moment;
 
 /// Decodes a record's payload and, if that is an effect, applies it to the previous state.
 pub(super) type Step =
@@ -28,16 +29,22 @@ pub(super) struct Route {
 }
 
 impl Replayer {
-    /// The route to the key's state at `st`. It reads no file.
-    pub fn route(&self, versions: &Versions<Record>, st: Timestamp) -> Route {
+    /// The route to the key's state at the snapshot. It reads no file.
+    pub fn route(&self, versions: &Versions<Record>, at: Moment) -> Route {
         let mut route = Route::default();
-        let (mut older, mut gap) = (versions.below(st), 0);
+        if versions.at(at).is_none() {
+            return route;
+        }
+        let (mut older, mut gap) = (versions.below(at.st), 0);
         while let Some((_, Some(record))) = older.nth(gap) {
             route.base = self.source.cache.get(record.id());
             if route.base.is_some() {
                 break;
             }
-            route.records.push(record.clone());
+            // The first is kept in any case, since the state is cached under it.
+            if record.change != Change::Deadline || route.records.is_empty() {
+                route.records.push(record.clone());
+            }
             if record.change == Change::State {
                 break;
             }
@@ -50,7 +57,8 @@ impl Replayer {
     pub fn follow(&self, route: Route) -> Result<Option<Poststate>> {
         let mut poststate = route.base;
         let mut strays = poststate.as_ref().map(|base| base.strays.clone()).unwrap_or_default();
-        for record in route.records.iter().rev() {
+        for record in route.records.iter().rev().filter(|record| record.change != Change::Deadline)
+        {
             let (bytes, position) = self.source.read(record)?;
             let replayed = Replayed {
                 row: Row { table: &self.table, key: None, position },
@@ -76,15 +84,4 @@ impl Replayer {
         }
         Ok(poststate)
     }
-}
-
-/// Records do not know their keys, so whoever does adds it to an error.
-#[cold]
-pub(crate) fn with_key(mut error: Error, key: &dyn Subject) -> Error {
-    if let Error::Decode { cause, .. } = &mut error {
-        let mut bytes = Vec::new();
-        let encoding = codec::encode(&mut bytes, key, None).ok();
-        cause.set_key(encoding.map(|encoding| Encoded { encoding, bytes: &bytes }));
-    }
-    error
 }

@@ -5,22 +5,24 @@ use std::ops::ControlFlow;
 
 use super::fetched::Fetched;
 use super::record::{AnyState, Poststate, Record};
-use super::replayer::{Replayer, Route, with_key};
+use super::replayer::{Replayer, Route};
 use super::source::RecordSource;
 use crate::codec;
 use crate::format::TableInfo;
 use crate::store::index::{Cursor, Span};
-use crate::store::install::{Before, Install, Write, take_effect};
+use crate::store::install::{Before, Install, Presence, Write};
 use crate::store::interface::{Store, VisitState};
+use crate::store::key_versions::KeyVersions;
 use crate::store::latches::Latches;
 use crate::store::load::Progress;
 use crate::store::replay::replay;
 use crate::store::spellings::{AnyKey, Spelling};
 use crate::store::stored::StoredUpdate;
 use crate::store::strays::{Replayed, Strays};
-use crate::store::version_map::{KeyVersions, NewKey, VersionMap};
-use crate::store::versions::Versions;
+use crate::store::version_map::{NewKey, VersionMap};
+use crate::store::versions::{Draft, Versions};
 use crate::sync::{Arc, KeyHash, KeyHasher};
+use crate::time::{Moment, Time};
 use crate::types::{DataType, needs_seen};
 use crate::{Key, Result, Timestamp};
 
@@ -55,8 +57,9 @@ fn step<D: DataType>(
 }
 
 /// The snapshots whose states `effect` is applied to: the newest, and the transaction's own.
-fn snapshots_for<D: DataType>(effect: &D::Effect, st: Timestamp) -> [Option<Timestamp>; 2] {
-    [(!D::overwrites(effect)).then_some(NEWEST), needs_seen::<D>(effect).then_some(st)]
+fn snapshots_for<D: DataType>(effect: Option<&D::Effect>, st: Timestamp) -> [Option<Timestamp>; 2] {
+    let needs_newest = !effect.is_some_and(D::overwrites);
+    [needs_newest.then_some(NEWEST), effect.is_some_and(needs_seen::<D>).then_some(st)]
 }
 
 impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
@@ -68,18 +71,18 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         &self,
         hash: KeyHash,
         is_key: &dyn Fn(&K) -> bool,
-        st: Timestamp,
+        at: Moment,
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()> {
         let mut route = Route::default();
         self.versions
-            .find(hash, is_key, &mut |_, versions| route = self.replayer.route(versions, st));
+            .find(hash, is_key, &mut |_, versions| route = self.replayer.route(versions, at));
         match self.replayer.follow(route) {
             Ok(Some(poststate)) => read(poststate.state()),
             Ok(None) => {}
             Err(mut error) => {
                 let name_key =
-                    &mut |key: &K, _: &_| error = with_key(error.clone(), &codec::key(key));
+                    &mut |key: &K, _: &_| error = error.clone().with_key(&codec::key(key));
                 self.versions.find(hash, is_key, name_key);
                 return Err(error);
             }
@@ -99,17 +102,17 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
             let mut next = None;
             let _ =
                 self.versions.walk(&span.after(passed.as_ref()), cursor, &mut |key, versions| {
-                    if versions.at(span.st).is_none() {
+                    if versions.at(span.at).is_none() {
                         return ControlFlow::Continue(());
                     }
-                    next = Some((key.clone(), self.replayer.route(versions, span.st)));
+                    next = Some((key.clone(), self.replayer.route(versions, span.at)));
                     ControlFlow::Break(())
                 });
             let Some((key, route)) = next else { return ControlFlow::Continue(()) };
             match self.replayer.follow(route) {
                 Ok(Some(poststate)) => visit(&key, Ok(poststate.state()))?,
                 Ok(None) => {}
-                Err(error) => visit(&key, Err(with_key(error, &codec::key(&key))))?,
+                Err(error) => visit(&key, Err(error.with_key(&codec::key(&key))))?,
             }
             passed = Some(key);
         }
@@ -119,7 +122,7 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         &self,
         write: (usize, KeyHash),
         key: &K,
-        effect: &D::Effect,
+        effect: Option<&D::Effect>,
         st: Timestamp,
         fetched: &mut Fetched,
     ) {
@@ -133,44 +136,49 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         }
     }
 
-    fn do_update(&self, write: Write<K, D>, install: &mut Install<'_, K, D>) -> Result<()> {
+    fn do_update(&self, write: Write<'_, K, D>, install: &mut Install<'_, K, D>) -> Result<bool> {
         let Install { recorder, fetched, ledger, spare_keys } = install;
-        let (hash, stamps, mut effect) = (write.key.hash, recorder.stamps, Some(write.effect));
+        let Write { key, mut effect, prepared, clears_deadline, conditions } = write;
+        let (hash, stamps) = (key.hash, recorder.stamps);
+        let sweeps = conditions.and_then(|it| it.expiry).is_some_and(|it| it.sweeps);
         self.versions.push_any(
-            write.key,
+            key,
             stamps.ct,
             ledger,
             spare_keys,
             &mut |key, versions, discarded, record| {
-                let effect = take_effect(&mut effect);
-                let [newest, seen] = snapshots_for::<D>(&effect, stamps.st);
-                let newest =
-                    versions.zip(newest).and_then(|(versions, at)| fetched.state_at(versions, at));
+                let presence = Presence::of(versions, recorder.now);
+                let [newest, seen] = snapshots_for::<D>(effect.as_ref(), stamps.st);
+                let newest = newest.filter(|_| presence.deadline().is_some() && !sweeps);
                 let seen =
-                    versions.zip(seen).and_then(|(versions, at)| fetched.state_at(versions, at));
+                    seen.filter(|_| versions.is_some_and(|it| it.at(recorder.seen_at()).is_some()));
+                let [newest, seen] = [newest, seen].map(|st| fetched.state_at(versions?, st?));
                 let before = Before {
                     hash,
                     key,
                     last_write: versions.map(Versions::last_write),
+                    presence,
                     newest: newest.map(Poststate::state),
                     seen: seen.map(Poststate::state),
+                    prepared: &prepared,
+                    clears_deadline,
+                    conditions,
                 };
-                let mut state = None;
-                if let Err(error) = recorder.resolve(&before, effect, &write.prepared, &mut state) {
-                    discarded.push(state);
+                let mut draft = Draft::default();
+                if let Err(error) = recorder.resolve(&before, effect.take(), discarded, &mut draft)
+                {
+                    discarded.push(draft.state);
                     return Err(error);
                 }
-                *record = Record::last_in(stamps, recorder.frame);
-                if let (Some(record), Some(state)) = (record, state) {
-                    let poststate = Poststate::after(record, newest, Arc::new(state));
-                    let previous = versions.and_then(Versions::newest);
-                    self.replayer.source.keep(
-                        hash,
-                        previous,
-                        record,
-                        poststate,
-                        &mut fetched.spare,
-                    );
+                (record.deadline, record.is_void) = (draft.deadline, draft.is_void);
+                let previous = versions.and_then(Versions::newest);
+                if let Some(state) = draft.state
+                    && let Some(new) =
+                        Record::last_in(stamps, recorder.frame).and_then(|it| it.after(previous))
+                {
+                    let new = record.state.insert(new);
+                    let poststate = Poststate::after(new, newest, Arc::new(state));
+                    self.replayer.source.keep(hash, previous, new, poststate, &mut fetched.spare);
                 }
                 Ok(())
             },
@@ -189,7 +197,12 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
             let key = AnyKey { hash, key: &codec::key(key) };
             *record = match notes.note(key, versions.is_some(), stored, spelling) {
                 Some(turn) => Record::among_rivals(stored, versions, turn),
-                None => Record::recovered(stored),
+                None => {
+                    let previous = versions.and_then(Versions::newest);
+                    let state = Record::recovered(stored).and_then(|new| new.after(previous));
+                    let deadline = state.as_ref().map_or(Time::NEVER, |_| stored.update.deadline);
+                    Draft { state, deadline, is_void: false }
+                }
             };
             Ok(())
         })

@@ -13,7 +13,7 @@ pub(crate) const MAX_SHARDS: usize = 1024;
 const SHARD_SHIFT: u32 = 40;
 
 /// A key's hash under its table's seed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct KeyHash(pub u64);
 
 impl KeyHash {

@@ -8,7 +8,7 @@ pub(crate) fn shard_count() -> usize {
     MAX_SHARDS
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct KeyHash(pub u64);
 
 impl KeyHash {

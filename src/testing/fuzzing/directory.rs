@@ -15,6 +15,7 @@ use crate::format::batch::{self, Kind, Site};
 use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::SegmentInfo;
 use crate::format::{FileName, Format, TableId};
+use crate::time::Time;
 use crate::timestamp::{Span, Stamps};
 use crate::types::{Counter, DataType, MultiValue, Set};
 use crate::{Database, Error, Result, StoreKind, Timestamp};
@@ -118,7 +119,12 @@ fn frames(input: &mut Input<'_>, span: Span, format: Format) -> Vec<u8> {
                 }
             };
             let payload = Encoded { encoding: payload_encoding, bytes: &payload };
-            let update = Update { table: TableId::nth(table), change, key, payload };
+            let (change, deadline) = match input.change() {
+                _ if format == Format::One || change == Change::Absent => (change, Time::NEVER),
+                (Change::Deadline, deadline) => (Change::Deadline, deadline),
+                (_, deadline) => (change, deadline),
+            };
+            let update = Update { table: TableId::nth(table), change, deadline, key, payload };
             frame::push_update(&mut bytes, update);
         }
         frame::push_commit(&mut bytes);

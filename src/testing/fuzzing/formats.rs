@@ -7,7 +7,7 @@ use super::input::Input;
 use super::sample::encoded;
 use crate::codec::{Encoded, Encoding};
 use crate::format::batch::{Draft, HEADER_BYTES, Header, Kind, Site};
-use crate::format::frame::{self, Change, Malformed, Record, Update};
+use crate::format::frame::{self, Malformed, Record, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableId, TableInfo};
 use crate::timestamp::Span;
@@ -56,9 +56,11 @@ pub(super) fn check_frames(input: &mut Input<'_>) -> Verdict {
         let stamps = input.stamps();
         frame::push_begin(&mut bytes, stamps);
         for _ in 0..input.below(4) {
+            let (change, deadline) = input.change();
             let update = Update {
                 table: TableId::nth(input.number() as usize),
-                change: input.pick([Change::Absent, Change::State, Change::Effect]),
+                change,
+                deadline,
                 key: Encoded { encoding: input.pick(Encoding::ALL), bytes: input.bytes(8) },
                 payload: Encoded { encoding: input.pick(Encoding::ALL), bytes: input.bytes(200) },
             };

@@ -1,6 +1,8 @@
 //! Turns bytes into choices. Once they run out every choice is the first, so all recursion ends.
 
 use crate::Timestamp;
+use crate::format::frame::Change;
+use crate::time::Time;
 use crate::timestamp::Stamps;
 
 /// CBOR and LEB128 that claim much or open something.
@@ -46,6 +48,18 @@ impl<'a> Input<'a> {
             2 => u64::MAX - u64::from(self.below(4)),
             _ => u64::from_le_bytes(std::array::from_fn(|_| self.byte())),
         }
+    }
+
+    /// With a deadline that it may have.
+    pub fn change(&mut self) -> (Change, Time) {
+        let change = self.pick([Change::Absent, Change::State, Change::Effect, Change::Deadline]);
+        let deadline = self.pick([
+            Time::NEVER,
+            Time::NEVER,
+            Time::from_nanos(1),
+            Time::from_nanos(u64::MAX - 1),
+        ]);
+        (change, if change == Change::Absent { Time::NEVER } else { deadline })
     }
 
     pub fn stamps(&mut self) -> Stamps {

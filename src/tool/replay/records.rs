@@ -61,6 +61,7 @@ fn describe(table: &TableInfo, update: Update<'_>, history: &History) -> Result<
     let key: String = row.decode_key(update.key)?;
     let value = match update.change {
         Change::Absent => None,
+        Change::Deadline => return Ok(format!("{key}, deadline")),
         Change::State => with_type!(history.keys[&key], D => {
             Some(D::to_model(D::value(&row.decode_payload(update.payload)?)))
         }),

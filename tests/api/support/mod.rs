@@ -1,5 +1,6 @@
 //! What the tests share: a database on each store, and short ways to use one.
 
+mod clock;
 mod kinds;
 pub mod probe;
 mod stores;
@@ -17,6 +18,7 @@ use anabranch::{
     Database, Error, Isolation, Key, OrderedTable, Result, Table, Timestamp, Transaction,
 };
 
+pub use clock::{Clock, on_the_clock};
 pub use kinds::{Kind, on_both_kinds};
 pub use stores::{Store, on, on_every_store, on_with};
 

@@ -89,6 +89,7 @@ enum ChangeField<'a> {
     Absent(bool),
     State(Stored<'a>),
     Effect(Stored<'a>),
+    Unchanged(bool),
 }
 
 impl Dump<'_> {
@@ -109,6 +110,7 @@ impl Dump<'_> {
                         Change::Absent => ChangeField::Absent(true),
                         Change::State => ChangeField::State(Stored(update.payload)),
                         Change::Effect => ChangeField::Effect(Stored(update.payload)),
+                        Change::Deadline => ChangeField::Unchanged(true),
                     },
                     file: batch.file.to_string(),
                     offset: batch.plus(offset + bytes.len() - update.payload.bytes.len()).offset,

@@ -67,6 +67,7 @@ impl Values {
         match update.change {
             Change::Absent => drop(keys.remove(&key)),
             Change::State => drop(keys.insert(key, with_state(Some(update.payload.to_buf())))),
+            Change::Deadline => {}
             Change::Effect => {
                 let current = keys.entry(key).or_insert_with(|| with_state(None));
                 current.effects.push((stamps, update.payload.to_buf()));

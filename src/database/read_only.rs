@@ -1,0 +1,1 @@
+//! Looking at a directory that another process may have open.

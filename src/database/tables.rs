@@ -1,0 +1,1 @@
+//! Listing, dropping and renaming tables.
