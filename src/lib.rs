@@ -5,15 +5,15 @@
 //!
 //! ```
 //! use anabranch::types::{Balance, Counter};
-//! use anabranch::{Database, Error, Isolation};
+//! use anabranch::{Database, Error};
 //!
 //! let db = Database::in_memory(); // or Database::open("data")?
 //! let stock = db.table::<String, Balance>("stock")?;
 //! let sold = db.table::<String, Counter>("sold")?;
-//! db.transact(Isolation::Causal, |tx| tx.incr(&stock, "kettle", 1))?;
+//! db.write(|tx| tx.incr(&stock, "kettle", 1))?;
 //!
 //! let sell = || {
-//!     db.transact(Isolation::Causal, |tx| {
+//!     db.write(|tx| {
 //!         tx.incr(&stock, "kettle", -1)?;
 //!         tx.incr(&sold, "kettle", 1)
 //!     })

@@ -37,6 +37,8 @@ pub enum Command {
     Async,
     /// `Periodic` commits of several kinds of struct
     Values,
+    /// Removing a million overdue keys, and what deadlines add to a commit
+    Expiry,
     /// Bytes a key, and growth under an old snapshot
     Memory,
     /// Cost per operation as keys, transactions, sets and open snapshots grow
@@ -75,7 +77,7 @@ pub struct Options {
     #[arg(short, long, global = true, default_value_t = 1_000_000)]
     #[arg(value_parser = value_parser!(u64).range(1..=20_000_000))]
     pub keys: u64,
-    /// In memory, growth and recovery: divide the data sizes by this, for a quick trial
+    /// In expiry, memory, growth and recovery: divide the data sizes by this, for a quick trial
     #[arg(long, global = true, default_value_t = 1)]
     #[arg(value_parser = value_parser!(u64).range(1..=1000))]
     pub shrink: u64,

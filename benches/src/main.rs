@@ -18,7 +18,7 @@ use crate::cli::{Cli, Command, Options};
 use crate::report::Output;
 use crate::suites::probe::Probe;
 use crate::suites::{
-    Suite, growth, memory, ordered, recovery, tables, tail, tasks, throughput, values,
+    Suite, expiry, growth, memory, ordered, recovery, tables, tail, tasks, throughput, values,
 };
 
 const ALL: &[Command] = &[
@@ -29,6 +29,7 @@ const ALL: &[Command] = &[
     Command::Tables,
     Command::Async,
     Command::Values,
+    Command::Expiry,
     Command::Memory,
     Command::Growth,
     Command::Recovery,
@@ -56,6 +57,7 @@ fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<
         Command::Tables => tables::run,
         Command::Async => tasks::run,
         Command::Values => values::run,
+        Command::Expiry => expiry::run,
         Command::Memory => memory::run,
         Command::Growth => growth::run,
         Command::Recovery => recovery::run,

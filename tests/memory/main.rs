@@ -8,6 +8,7 @@
 #[expect(dead_code, unused_imports, reason = "the API tests use the rest")]
 mod support;
 
+mod expiry;
 mod flat;
 mod reopening;
 mod returns;

@@ -5,6 +5,7 @@
 
 #[cfg(feature = "baseline")]
 pub mod baseline;
+pub mod expiry;
 pub mod growth;
 pub mod memory;
 mod old_snapshot;

@@ -1,6 +1,8 @@
 //! What callers are told when a write or a sync fails. The sweeps check that nothing is lost.
 
 use std::io::ErrorKind;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::fixture::*;
 use crate::testing::simulated_disk::{Call, Fault, Operation, SimulatedDisk};
@@ -268,5 +270,22 @@ fn a_backup_that_fails_while_copying_does_not_open_and_the_original_goes_on() {
         assert_fails!(outcome, Error::Io { .. });
         assert_fails!(builder(&disk).open(BACKUP_DIR), Error::MissingFile { .. });
         append(&db, 3).unwrap();
+    }
+}
+
+#[test]
+fn keys_go_on_expiring_while_the_journal_is_halted_behind_a_commit_that_will_never_show() {
+    static SECONDS: AtomicU64 = AtomicU64::new(1);
+    let now = || UNIX_EPOCH + Duration::from_secs(SECONDS.load(Ordering::Relaxed));
+    let (disk, db) = started(1, |builder| builder.wall_clock(now));
+    let calls = db.table::<u8, Counter>("calls").unwrap();
+    db.write(|tx| tx.incr(&calls, &0, 1).and(tx.expire(&calls, &0, Duration::from_secs(10))))
+        .unwrap();
+    disk.inject(Fault::Error, 0, is_journal_sync);
+    assert_fails!(db.write(|tx| tx.persist(&calls, &0)), Error::OutcomeUnknown { .. });
+    for (second, count) in [(10, Some(1)), (11, None)] {
+        SECONDS.store(second, Ordering::Relaxed);
+        db.collect_garbage();
+        assert_eq!(db.snapshot().get(&calls, &0).unwrap(), count);
     }
 }

@@ -1,6 +1,7 @@
 //! Keys and elements that differ only in a field which the running version lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anabranch::{Builder, Database, Retention, Snapshot, StoreKind, Timestamp};
 use fastrand::Rng;
@@ -83,6 +84,48 @@ fn the_sets_of_keys_that_differ_in_an_unknown_field_do_not_mix() {
         let found = lean::all_groups(&setup.clone().open(&dir).unwrap()).unwrap();
         let written_last = [10, 11].map(lean::Id::Number).to_vec();
         assert_eq!(found, [(lean::customer(1), written_last)], "{setup:?}");
+    }
+}
+
+#[test]
+fn keys_that_differ_in_an_unknown_field_keep_their_own_deadlines() {
+    let deadline = |hours: u64| UNIX_EPOCH + Duration::from_secs((1_000_000 + hours) * 3600);
+    for (setup, _) in setups() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = setup.clone().open(&dir).unwrap();
+        let orders = full::orders(&db).unwrap();
+        commit(&db, |tx| tx.put(&orders, &customer(1, 1), order("kettle", true)));
+        commit(&db, |tx| tx.put(&orders, &customer(1, 2), order("cup", true)));
+        for region in [1, 2] {
+            commit(&db, |tx| tx.expire_at(&orders, &customer(1, region), deadline(region.into())));
+        }
+        commit(&db, |tx| tx.delete(&orders, &customer(1, 2)));
+        db.close().unwrap();
+
+        let db = setup.clone().open(&dir).unwrap();
+        assert_eq!(lean::all_orders(&db).unwrap(), [(lean::customer(1), lean::order("kettle"))]);
+        let found = db.snapshot().deadline(&lean::orders(&db).unwrap(), &lean::customer(1));
+        assert_eq!(found.unwrap(), Some(deadline(1)), "{setup:?}");
+    }
+}
+
+#[test]
+fn a_renewal_keeps_the_fields_that_its_version_lacks() {
+    for (setup, _) in setups() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = setup.clone().open(&dir).unwrap();
+        let orders = full::orders(&db).unwrap();
+        commit(&db, |tx| tx.put(&orders, &Id::Number(1), order("kettle", true)));
+        db.close().unwrap();
+
+        let db = setup.clone().open(&dir).unwrap();
+        let orders = lean::orders(&db).unwrap();
+        commit(&db, |tx| tx.expire(&orders, &lean::Id::Number(1), Duration::from_secs(1 << 30)));
+        checkpoint(&db);
+        db.close().unwrap();
+
+        let found = full::all_orders(&setup.clone().open(&dir).unwrap()).unwrap();
+        assert_eq!(found, [(Id::Number(1), order("kettle", true))], "{setup:?}");
     }
 }
 
