@@ -21,6 +21,7 @@ impl View {
     }
 
     /// No snapshot, open now or later, is below this.
+    #[inline]
     pub fn oldest(&self) -> Timestamp {
         self.snapshots.first().copied().unwrap_or(self.horizon)
     }

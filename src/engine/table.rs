@@ -186,9 +186,12 @@ impl<K: Key, D: DataType> TableState<K, D> {
         write: Write<'_, K, D>,
         install: &mut Install<'_, K, D>,
     ) -> Result<bool> {
-        match &self.store {
-            EitherStore::Map(store) => store.do_update(write, install),
-            EitherStore::Journal(store) => store.do_update(write, install),
+        match (&self.store, write) {
+            (
+                EitherStore::Map(store),
+                Write { key, effect: Some(effect), conditions: None, .. },
+            ) if install.recorder.is_idle() => store.update_inline(key, effect, install),
+            (_, write) => self.store().do_update(write, install),
         }
     }
 

@@ -82,7 +82,7 @@ impl Garbage {
         prefetch: &dyn Fn(KeyHash),
         visit: &mut dyn FnMut(Task, &mut Vec<Task>),
     ) {
-        let mut follow_ups = Vec::new();
+        let (mut follow_ups, mut due) = (Vec::new(), Round::new());
         let mut round = |tasks: &[Task]| {
             for (place, &task) in tasks.iter().enumerate() {
                 // A long round is of keys that waited for a snapshot, and have left the cache.
@@ -96,14 +96,14 @@ impl Garbage {
             tasks.len()
         };
         if effort != Effort::All {
-            round(&take_due(self.queues.local(), view, PATIENT_TASKS));
+            round(take_due(self.queues.local(), view, PATIENT_TASKS, &mut due));
             if effort == Effort::OwnAndReleased {
                 round(&self.take_released(view));
             }
         } else if self.is_used() {
             // These end: what is filed meanwhile is filed after them, or is above the horizon.
             for queue in self.queues.iter() {
-                while round(&take_due(queue, view, 0)) == VISITS_PER_ROUND {}
+                while round(take_due(queue, view, 0, &mut due)) == VISITS_PER_ROUND {}
             }
             while round(&self.take_released(view)) == VISITS_PER_ROUND {}
         }
@@ -145,12 +145,21 @@ impl Garbage {
 
 /// Up to `patient_tasks` are left until every older snapshot has ended, and the rest only until the
 /// horizon has passed.
-fn take_due(queue: &Mutex<Queue>, view: &View, patient_tasks: usize) -> Round {
+fn take_due<'a>(
+    queue: &Mutex<Queue>,
+    view: &View,
+    patient_tasks: usize,
+    due: &'a mut Round,
+) -> &'a [Task] {
     let Queue { tasks, queued_since_round } = &mut *queue.lock();
     *queued_since_round = 0;
     let end = if tasks.len() > patient_tasks { view.horizon() } else { view.oldest() };
-    let due = tasks.iter().take(VISITS_PER_ROUND).take_while(|task| task.at < end).count();
-    let due = tasks.drain(..due).collect();
+    let count = tasks.iter().take(VISITS_PER_ROUND).take_while(|task| task.at < end).count();
+    let (front, back) = tasks.as_slices();
+    due.clear();
+    due.extend_from_slice(&front[..count.min(front.len())]);
+    due.extend_from_slice(&back[..count.saturating_sub(front.len())]);
+    tasks.drain(..count);
     if tasks.capacity() > 4 * tasks.len() + VISITS_PER_ROUND {
         tasks.shrink_to(2 * tasks.len());
     }

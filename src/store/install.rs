@@ -154,9 +154,39 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         Moment { st: self.stamps.st, time: self.seen_time }
     }
 
-    /// Merges `effect` into the key's newest state, checks the result, which it leaves in `draft`,
-    /// and records it. Nearly all the user code of a commit runs here.
+    /// Whether there is nothing to record, and no deadline to mind.
     #[inline(always)]
+    pub fn is_idle(&self) -> bool {
+        !self.is_journaled && self.changes.is_none() && self.now == Time::ZERO
+    }
+
+    /// Applies `effect` to the key's newest state, and checks the result, which it leaves in `state`.
+    #[inline(always)]
+    pub(super) fn merge(
+        &mut self,
+        key: &K,
+        newest: Option<&D::State>,
+        effect: D::Effect,
+        seen: Option<&D::State>,
+        state: &mut Option<D::State>,
+    ) -> Result<()> {
+        match apply_effect::<D>(newest, effect, self.stamps, seen) {
+            Ok(applied) => *state = applied,
+            Err(refusal) => return Err(self.refused(refusal, key)),
+        }
+        match state.as_ref().map(D::check) {
+            Some(Err(refusal)) => Err(self.refused(refusal, key)),
+            _ => Ok(()),
+        }
+    }
+
+    #[cold]
+    fn refused(&mut self, refusal: Refusal, key: &K) -> Error {
+        self.frame.name_key(refusal.in_table(&self.table.name), &codec::key(key))
+    }
+
+    /// Works out the key's next version, which it leaves in `draft`, and records it.
+    #[inline(never)]
     pub(super) fn resolve(
         &mut self,
         before: &Before<'_, K, D::State>,
@@ -170,39 +200,7 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         if let Some(changes) = &mut self.changes {
             changes.bytes += D::copied_bytes(before.newest, &effect);
         }
-        match apply_effect::<D>(before.newest, effect, self.stamps, before.seen) {
-            Ok(applied) => draft.state = applied,
-            Err(refusal) => return Err(self.refused(refusal, before.key)),
-        }
-        if let Some(Err(refusal)) = draft.state.as_ref().map(D::check) {
-            return Err(self.refused(refusal, before.key));
-        }
-        let is_plain = before.conditions.is_none()
-            && before.presence.deadline().is_none_or(|deadline| deadline == Time::NEVER);
-        if is_plain && !self.is_journaled && self.changes.is_none() {
-            return Ok(());
-        }
-        // Moved aside, so that on the path above it can stay in registers.
-        let mut moved = Draft { state: draft.state.take(), ..Draft::default() };
-        let edit = if respells { Edit::Respelled } else { Edit::Applied };
-        let outcome = self.finish(before, edit, discarded, &mut moved);
-        *draft = moved;
-        outcome
-    }
-
-    #[cold]
-    fn refused(&mut self, refusal: Refusal, key: &K) -> Error {
-        self.frame.name_key(refusal.in_table(&self.table.name), &codec::key(key))
-    }
-
-    #[inline(never)]
-    fn finish(
-        &mut self,
-        before: &Before<'_, K, D::State>,
-        edit: Edit,
-        discarded: &mut Discarded,
-        draft: &mut Draft<D::State>,
-    ) -> Result<()> {
+        self.merge(before.key, before.newest, effect, before.seen, &mut draft.state)?;
         if let Some(ceiling) = before.conditions.and_then(|conditions| conditions.ceiling.as_ref())
             && ceiling.is_exceeded(before.newest, draft.state.as_ref())
         {
@@ -217,10 +215,9 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
             deadline if deadline <= self.now => discarded.push(draft.state.take()),
             deadline => draft.deadline = deadline,
         }
-        self.record(before, edit, draft)
+        self.record(before, if respells { Edit::Respelled } else { Edit::Applied }, draft)
     }
 
-    #[inline(never)]
     fn resolve_deadline_alone(
         &mut self,
         before: &Before<'_, K, D::State>,

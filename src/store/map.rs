@@ -41,6 +41,33 @@ impl<K: Key, D: DataType> MapStore<K, D> {
             }
         });
     }
+
+    /// [`Store::do_update`] for a write with no conditions, when the recorder is idle.
+    /// It is most of a small commit's cost.
+    #[inline(always)]
+    pub fn update_inline(
+        &self,
+        key: NewKey<K>,
+        effect: D::Effect,
+        install: &mut Install<'_, K, D>,
+    ) -> Result<bool> {
+        let Install { recorder, ledger, spare_keys, .. } = install;
+        let (stamps, mut effect) = (recorder.stamps, Some(effect));
+        self.versions.push(
+            key,
+            stamps.ct,
+            ledger,
+            spare_keys,
+            #[inline(always)]
+            |key, versions, _, draft| {
+                let effect = effect.take().expect("a write computes one version");
+                let newest = versions.and_then(Versions::newest);
+                let seen = versions.filter(|_| needs_seen::<D>(&effect));
+                let seen = seen.and_then(|versions| versions.at(Moment::timeless(stamps.st)));
+                recorder.merge(key, newest, effect, seen, &mut draft.state)
+            },
+        )
+    }
 }
 
 impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
@@ -75,18 +102,17 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
         })
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn do_update(&self, write: Write<'_, K, D>, install: &mut Install<'_, K, D>) -> Result<bool> {
         let Install { recorder, ledger, spare_keys, .. } = install;
         let Write { key, mut effect, prepared, clears_deadline, conditions } = write;
         let hash = key.hash;
-        self.versions.push(
+        self.versions.push_any(
             key,
             recorder.stamps.ct,
             ledger,
             spare_keys,
-            #[inline(always)]
-            |key, versions, discarded, draft| {
+            &mut |key, versions, discarded, draft| {
                 let presence = Presence::of(versions, recorder.now);
                 let before = Before {
                     hash,

@@ -240,6 +240,11 @@ impl<S> Versions<S> {
         let Some(past) = &mut self.past else { return Outcome::Keep };
         let kept_for = &mut |reader| follow_up(reader, Reason::Read);
         match reason {
+            // The usual case: every snapshot is past the key's one old version.
+            Reason::Written if newest_ct < view.oldest() && past.is_one_unparked_version() => {
+                dropped.extend(past.versions.pop().filter(|_| mem::needs_drop::<S>()));
+                past.queued = false;
+            }
             Reason::Written => {
                 past.parked = past.prune(newest_ct, view, dropped, kept_for);
                 past.queued = newest_ct >= view.horizon();
@@ -301,6 +306,10 @@ impl<S> Past<S> {
     #[inline]
     fn queue(&mut self) -> Option<Ticket> {
         (!mem::replace(&mut self.queued, true)).then_some(self.ticket)
+    }
+
+    fn is_one_unparked_version(&self) -> bool {
+        self.versions.len() == 1 && self.parked == 0 && self.old_deadlines.is_none()
     }
 
     fn read_at(&self, st: Timestamp) -> Option<usize> {
@@ -371,6 +380,7 @@ impl<S> Past<S> {
     }
 
     /// Call it before removing the versions at `places`.
+    #[inline]
     fn forget_deadlines(&mut self, places: Range<usize>) {
         if self.old_deadlines.is_some() {
             let going = self.versions[places].iter().map(|version| version.ct).collect();
