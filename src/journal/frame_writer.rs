@@ -26,13 +26,15 @@ pub(crate) struct FrameWriter {
     location: Option<Arc<FrameLocation>>,
 }
 
-/// Whether to record a key's whole state although its effect is replayable.
+/// Whether to record a key's whole state although less would do.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Restate {
     No,
-    IfPossible,
-    /// The records that the effect would build on are being retired, have expired, or would be
-    /// replayed differently.
+    /// Only to shorten replay.
+    IfSmall,
+    /// Less might be replayed differently. But a set's elements may each need a dialect of their own.
+    IfItEncodes,
+    /// The records that less would build on are being retired, or have expired.
     Always,
 }
 
@@ -62,17 +64,10 @@ impl EarlyPayload {
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
     Absent,
-    /// Only the deadline has changed.
-    Unchanged,
-    /// Only the deadline has changed, but the records that hold the state will not do.
-    Restated(&'a dyn Subject),
+    DeadlineAlone { state: &'a dyn Subject, restate: Restate },
     State(&'a dyn Subject),
     Assigned(&'a EarlyPayload),
-    Replayable {
-        effect: &'a EarlyPayload,
-        state: &'a dyn Subject,
-        restate: Restate,
-    },
+    Replayable { effect: &'a EarlyPayload, state: &'a dyn Subject, restate: Restate },
 }
 
 impl FrameWriter {
@@ -119,14 +114,17 @@ impl FrameWriter {
             Payload::Absent => {
                 self.push(table.id, key, Change::Absent, |_, _, _| Ok(Encoding::Common))
             }
-            Payload::Unchanged => {
-                self.push(table.id, key, Change::Deadline, |_, _, _| Ok(Encoding::Common))
+            Payload::DeadlineAlone { state, restate } => {
+                self.restate_or(table.id, key, state, restate, |frame| {
+                    frame.push(table.id, key, Change::Deadline, |_, _, _| Ok(Encoding::Common))
+                })
             }
-            Payload::Restated(state) => self.restate(table.id, key, state),
             Payload::State(state) => self.push_state(table.id, key, state, Some(Limit::ValueBytes)),
             Payload::Assigned(state) => self.push_early(table.id, key, Change::State, state),
             Payload::Replayable { effect, state, restate } => {
-                self.push_replayable(table.id, key, effect, state, restate)
+                self.restate_or(table.id, key, state, restate, |frame| {
+                    frame.push_early(table.id, key, Change::Effect, effect)
+                })
             }
         };
         pushed.map_err(|failure| table.cannot_encode(failure))?;
@@ -136,38 +134,30 @@ impl FrameWriter {
         Ok(())
     }
 
-    fn push_replayable(
+    /// Restating must never be what has a small update refused, unless nothing else will do.
+    fn restate_or(
         &mut self,
         table: TableId,
         key: &WrittenKey<'_>,
-        effect: &EarlyPayload,
         state: &dyn Subject,
         restate: Restate,
+        otherwise: impl FnOnce(&mut Self) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
         let before = self.frame.len();
-        if restate == Restate::Always {
-            return self.restate(table, key, state);
-        }
-        // Restating is optional, so it must never be what has a small update refused.
-        if restate == Restate::IfPossible && before <= Limit::ValueBytes.max() {
-            match self.push_state(table, key, state, Some(Limit::ValueBytes)) {
-                Ok(()) => return Ok(()),
-                Err(_) => self.frame.truncate(before),
+        let limit = match restate {
+            Restate::IfSmall if before <= Limit::ValueBytes.max() => Some(Limit::ValueBytes),
+            Restate::No | Restate::IfSmall => return otherwise(self),
+            Restate::IfItEncodes | Restate::Always => None,
+        };
+        match self.push_state(table, key, state, limit) {
+            Ok(()) if limit.is_none() => self.exempt_bytes += self.frame.len() - before,
+            Ok(()) => {}
+            Err(failure) if restate == Restate::Always => return Err(failure),
+            Err(_) => {
+                self.frame.truncate(before);
+                return otherwise(self);
             }
         }
-        self.push_early(table, key, Change::Effect, effect)
-    }
-
-    /// No limit applies, since the transaction did not write all this.
-    fn restate(
-        &mut self,
-        table: TableId,
-        key: &WrittenKey<'_>,
-        state: &dyn Subject,
-    ) -> Result<(), Failure> {
-        let before = self.frame.len();
-        self.push_state(table, key, state, None)?;
-        self.exempt_bytes += self.frame.len() - before;
         Ok(())
     }
 

@@ -278,16 +278,19 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         let payload = match (&subject, prepared) {
             (None, _) => Payload::Absent,
             (Some(state), _) if edit == Edit::DeadlineOnly => {
-                let must_restate =
-                    restate == Restate::Always || (is_inherited && !D::JOURNALS_ONLY_STATES);
-                if must_restate { Payload::Restated(state) } else { Payload::Unchanged }
+                if is_inherited && !D::JOURNALS_ONLY_STATES {
+                    restate = restate.max(Restate::IfItEncodes);
+                }
+                Payload::DeadlineAlone { state, restate }
             }
             (Some(_), Prepared::Assigned(state)) => Payload::Assigned(state),
             (Some(subject), Prepared::Replayable(effect)) => {
-                if presence == Presence::Overdue || is_inherited || edit == Edit::Respelled {
+                if presence == Presence::Overdue {
                     restate = Restate::Always;
+                } else if is_inherited || edit == Edit::Respelled {
+                    restate = restate.max(Restate::IfItEncodes);
                 } else if state.as_ref().is_some_and(D::restates) {
-                    restate = restate.max(Restate::IfPossible);
+                    restate = restate.max(Restate::IfSmall);
                 }
                 Payload::Replayable { effect, state: subject, restate }
             }

@@ -48,7 +48,7 @@ fn refusals_are_counted_by_cause_and_add_no_keys() {
         let stats = db.stats();
         assert_eq!((stats.commits, stats.keys, stats.versions), (1, 1, 1));
         let expected = serde_json::json!({
-            "conflict": 1, "insufficient": 2, "overflow": 3, "rejected": 4, "timestamp": 5, "other": 6,
+            "conflict": 1, "exceeded": 0, "insufficient": 2, "overflow": 3, "rejected": 4, "timestamp": 5, "other": 6,
         });
         assert_eq!(serde_json::to_value(stats).unwrap()["refusals"], expected);
     });
