@@ -90,6 +90,14 @@ pub enum Invariant {
     FeedInOrder,
     #[error("a feed's replica equals the snapshot")]
     ReplicaMatches,
+    #[error("a lifetime counts from a time during its commit")]
+    TimedByCommit,
+    #[error("no window admits more than its limit")]
+    WithinLimit,
+    #[error("a call is refused only in a window that has admitted its limit")]
+    RefusedWhenFull,
+    #[error("only its one holder commits on a lease, and only before its deadline")]
+    OneHolder,
     #[error("the outside checker accepts the history")]
     HistoryAccepted,
     #[error("recovery keeps every acknowledged commit")]

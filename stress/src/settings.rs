@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anabranch::types::DataType;
-use anabranch::{Database, Durability, Isolation, Key, StoreKind, Table};
+use anabranch::{Builder, Database, Durability, Isolation, Key, StoreKind, Table};
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
@@ -56,7 +56,16 @@ impl Store {
     }
 
     pub fn open(self, directory: &Path, segment_bytes: u64) -> Result<Database> {
-        let builder = Database::builder().feed_capacity(FEED_CAPACITY).feed_bytes(FEED_BYTES);
+        self.open_with(Database::builder(), directory, segment_bytes)
+    }
+
+    pub fn open_with(
+        self,
+        builder: Builder,
+        directory: &Path,
+        segment_bytes: u64,
+    ) -> Result<Database> {
+        let builder = builder.feed_capacity(FEED_CAPACITY).feed_bytes(FEED_BYTES);
         if self == Self::Memory {
             return Ok(builder.in_memory());
         }

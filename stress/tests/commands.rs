@@ -60,9 +60,9 @@ fn total(report: &Value, field: &str) -> u64 {
 #[test]
 fn every_workload_keeps_its_invariants_on_every_store_level_and_kind_of_table() {
     let report = Stress::new().report("--threads 2,16 --run-ms 15");
-    // On both kinds of table, nine workloads at three levels and `skew` at one; and `phantoms`.
+    // On both kinds of table, eleven workloads at three levels and `skew` at one; and `phantoms`.
     // Each is on five stores, at two thread counts.
-    assert_eq!(rows(&report).len(), (2 * (9 * 3 + 1) + 1) * 5 * 2);
+    assert_eq!(rows(&report).len(), (2 * (11 * 3 + 1) + 1) * 5 * 2);
     let cases = rows(&report).chunk_by(|a, b| a["store"] == b["store"]);
     for runs in cases {
         assert!(runs.iter().any(|run| run["commits"].as_u64().unwrap() > 0), "{runs:?}");

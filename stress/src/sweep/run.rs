@@ -14,7 +14,7 @@ use super::report::Figures;
 use crate::failure::{Result, require};
 use crate::settings::Store;
 use crate::threads::in_parallel;
-use crate::workload::{Client, Driver, Meter, Workload};
+use crate::workload::{Client, Clock, Driver, Meter, Workload};
 
 /// Small, so that even a short run can rotate and checkpoint.
 const SEGMENT_BYTES: u64 = 256 << 10;
@@ -43,19 +43,20 @@ struct Shift<W: Workload> {
 }
 
 impl Job {
-    fn open<W: Workload>(&self) -> Result<(Database, W)> {
-        let db = self.case.store.open(&self.directory, SEGMENT_BYTES)?;
+    fn open<W: Workload>(&self, clock: &Clock) -> Result<(Database, W)> {
+        let db = self.case.store.open_with(clock.builder(), &self.directory, SEGMENT_BYTES)?;
         let workload = W::open(&db, self.case.tables, self.case.threads)?;
         Ok((db, workload))
     }
 
-    fn client(&self, db: &Database, id: usize) -> Client {
-        Client::new(db, self.case.level, self.seed, id)
+    fn client(&self, db: &Database, clock: &Clock, id: usize) -> Client {
+        Client::new(db, clock, self.case.level, self.seed, id)
     }
 
     fn race<W: Workload>(
         &self,
         db: &Database,
+        clock: &Clock,
         workload: &W,
         audit: &Mutex<Audit<W>>,
     ) -> Result<Vec<Shift<W>>> {
@@ -76,7 +77,7 @@ impl Job {
                 repeat(&mut || workload.audit(client, auditor).map(|()| *count += 1))?;
                 return Ok(None);
             }
-            let (mut client, mut notes) = (self.client(db, id), W::Notes::default());
+            let (mut client, mut notes) = (self.client(db, clock, id), W::Notes::default());
             let length = repeat(&mut || {
                 if client.rng.u16(..STEPS_PER_INSPECTION) == 0 {
                     workload.inspect(&db.snapshot())?;
@@ -93,14 +94,16 @@ impl Driver for &Job {
     type Output = Result<Figures>;
 
     fn drive<W: Workload>(self) -> Result<Figures> {
-        let (db, workload) = self.open::<W>()?;
+        let clock = Clock::default();
+        let (db, workload) = self.open::<W>(&clock)?;
         workload.populate(&db)?;
-        let (mut client, mut auditor) = (self.client(&db, self.case.threads), Default::default());
+        let (mut client, mut auditor) =
+            (self.client(&db, &clock, self.case.threads), Default::default());
         // The auditor starts first, so that its snapshots and feeds span the run however it is scheduled.
         workload.audit(&mut client, &mut auditor)?;
 
         let audit = Mutex::new(Audit { client, auditor, count: 0 });
-        let shifts = self.race(&db, &workload, &audit)?;
+        let shifts = self.race(&db, &clock, &workload, &audit)?;
         let peak_memory_bytes = peak_memory_bytes();
         let Audit { mut client, mut auditor, count } = audit.into_inner();
         let length = shifts.iter().map(|shift| shift.length).max().unwrap_or(self.length);
@@ -114,7 +117,7 @@ impl Driver for &Job {
         }
         db.close()?;
         if self.case.store != Store::Memory {
-            let (db, workload) = self.open::<W>()?;
+            let (db, workload) = self.open::<W>(&clock)?;
             workload.settle(&db.snapshot(), &notes, &auditor)?;
             db.close()?;
         }

@@ -7,6 +7,7 @@ use anabranch::{Committed, Database, Error, Transaction};
 use fastrand::Rng;
 use hdrhistogram::Histogram;
 
+use super::Clock;
 use crate::failure::{Failure, Result};
 use crate::settings::{Level, rng_for};
 
@@ -49,6 +50,7 @@ impl Meter {
 
 pub struct Client {
     pub db: Database,
+    pub clock: Clock,
     pub level: Level,
     /// Workers count from zero, and the auditor comes last.
     pub id: u64,
@@ -57,29 +59,35 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(db: &Database, level: Level, seed: u64, id: usize) -> Self {
-        let (db, rng) = (db.clone(), rng_for(seed, id));
-        Self { db, level, id: id as u64, rng, meter: Meter::default() }
+    pub fn new(db: &Database, clock: &Clock, level: Level, seed: u64, id: usize) -> Self {
+        let (db, clock, rng) = (db.clone(), clock.clone(), rng_for(seed, id));
+        Self { db, clock, level, id: id as u64, rng, meter: Meter::default() }
     }
 
     /// Commits `body` with the database's own retries, or gives `None` if it was rightly refused.
     pub fn transact<T>(
         &mut self,
-        mut body: impl FnMut(&mut Transaction, &mut Rng) -> Result<T>,
+        body: impl FnMut(&mut Transaction, &mut Rng) -> Result<T>,
     ) -> Result<Option<Committed<T>>> {
-        let began = Instant::now();
-        let outcome = self.db.try_transact(self.level.into(), |tx| {
-            self.meter.attempts += 1;
-            body(tx, &mut self.rng)
-        });
-        match outcome {
-            Ok(committed) => {
-                self.meter.count_commit(began);
-                Ok(Some(committed))
-            }
+        match self.try_transact(body) {
+            Ok(committed) => Ok(Some(committed)),
             Err(Failure::Engine(Error::Conflict { .. } | Error::Insufficient { .. })) => Ok(None),
             Err(failure) => Err(failure),
         }
+    }
+
+    /// As [`transact`](Self::transact), for a caller that tells refusals apart.
+    pub fn try_transact<T>(
+        &mut self,
+        mut body: impl FnMut(&mut Transaction, &mut Rng) -> Result<T>,
+    ) -> Result<Committed<T>> {
+        let began = Instant::now();
+        let committed = self.db.try_transact(self.level.into(), |tx| {
+            self.meter.attempts += 1;
+            body(tx, &mut self.rng)
+        })?;
+        self.meter.count_commit(began);
+        Ok(committed)
     }
 
     /// Two different numbers below `end`.

@@ -2,8 +2,12 @@
 
 mod bank;
 mod client;
+mod clock;
+mod commit_times;
 mod counters;
 mod feed;
+mod leases;
+mod limiter;
 mod overdraft;
 mod page;
 mod phantoms;
@@ -22,6 +26,7 @@ use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 pub use client::{Client, Meter};
+pub use clock::Clock;
 
 use crate::failure::Result;
 use crate::settings::{Level, Tables, display_as_argument};
@@ -82,6 +87,8 @@ pub enum Kind {
     Readers,
     Page,
     Feed,
+    Limiter,
+    Leases,
     Skew,
     Phantoms,
 }
@@ -111,6 +118,8 @@ impl Kind {
             Self::Readers => driver.drive::<readers::Readers>(),
             Self::Page => driver.drive::<page::Page>(),
             Self::Feed => driver.drive::<feed::Replication>(),
+            Self::Limiter => driver.drive::<limiter::Limiter>(),
+            Self::Leases => driver.drive::<leases::Leases>(),
             Self::Skew => driver.drive::<skew::Skew>(),
             Self::Phantoms => driver.drive::<phantoms::Phantoms>(),
         }

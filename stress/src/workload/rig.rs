@@ -2,9 +2,9 @@
 
 use std::slice;
 
-use anabranch::{Database, Isolation, Transaction};
+use anabranch::{Isolation, Transaction};
 
-use super::{Client, Workload};
+use super::{Client, Clock, Workload};
 use crate::failure::Result;
 use crate::settings::{Level, Tables};
 
@@ -18,10 +18,11 @@ pub struct Rig<W: Workload> {
 impl<W: Workload> Rig<W> {
     /// A workload that has taken no step yet.
     pub fn populated() -> Self {
-        let db = Database::in_memory();
+        let clock = Clock::default();
+        let db = clock.builder().in_memory();
         let workload = W::open(&db, Tables::Plain, 1).unwrap();
         workload.populate(&db).unwrap();
-        let client = Client::new(&db, Level::Causal, 1, 0);
+        let client = Client::new(&db, &clock, Level::Causal, 1, 0);
         Self { workload, client, notes: Default::default(), auditor: Default::default() }
     }
 
