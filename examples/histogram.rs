@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::thread;
 
 use anabranch::types::{Context, DataType, Refusal};
-use anabranch::{Database, Isolation, Result};
+use anabranch::{Database, Result};
 
 /// How many samples there are in each bucket, by the power of two that is its upper bound.
 type Buckets = BTreeMap<u64, u64>;
@@ -54,11 +54,7 @@ impl DataType for Histogram {
 /// Four threads each record the latencies from 1 to 100 µs.
 fn measure(db: &Database) -> Result<Buckets> {
     let latencies = db.table::<String, Histogram>("latencies")?;
-    let record = |micros| {
-        db.transact(Isolation::Serializable, |tx| {
-            tx.update(&latencies, "/", Histogram::record(micros))
-        })
-    };
+    let record = |micros| db.write(|tx| tx.update(&latencies, "/", Histogram::record(micros)));
     thread::scope(|scope| {
         let recorders = [(); 4].map(|()| scope.spawn(|| (1..=100).try_for_each(record)));
         recorders.into_iter().try_for_each(|recorder| recorder.join().expect("a recorder panicked"))

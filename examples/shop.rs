@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anabranch::types::{Balance, Counter, Register};
-use anabranch::{Database, Error, Isolation, Snapshot, Table};
+use anabranch::{Database, Error, Snapshot, Table};
 use serde::{Deserialize, Serialize};
 
 type Outcome<T> = Result<T, Box<dyn StdError + Send + Sync>>;
@@ -52,7 +52,7 @@ impl Shop {
         while Instant::now() < closing_time {
             let (product, _) = PRODUCTS[customers.usize(..PRODUCTS.len())];
             let quantity = customers.i64(1..=3);
-            let sale = self.db.transact(Isolation::Causal, |tx| {
+            let sale = self.db.write(|tx| {
                 tx.incr(&self.stock, product, -quantity)?;
                 tx.incr(&self.sold, product, quantity)?;
                 tx.put(&self.orders, &(till, receipts), Order { product: product.into(), quantity })
@@ -108,7 +108,7 @@ impl Shop {
 fn main() -> Outcome<()> {
     let dir = tempfile::tempdir()?;
     let shop = Shop::open(dir.path())?;
-    shop.db.transact(Isolation::Causal, |tx| {
+    shop.db.write(|tx| {
         PRODUCTS
             .iter()
             .try_for_each(|&(product, delivered)| tx.put(&shop.stock, product, delivered))

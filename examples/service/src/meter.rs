@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anabranch::types::{Balance, Counter, Register};
-use anabranch::{Database, Isolation, OrderedTable, Result, Stats, Table};
+use anabranch::{Database, OrderedTable, Result, Stats, Table};
 use serde::{Deserialize, Serialize};
 
 const MAX_NAME_BYTES: usize = 64;
@@ -40,11 +40,6 @@ pub struct Call {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CallId(i64, u64);
 
-impl CallId {
-    const FIRST: Self = Self(0, 0);
-    const LAST: Self = Self(i64::MAX, u64::MAX);
-}
-
 #[derive(Serialize)]
 pub struct Usage {
     remaining_units: i64,
@@ -68,7 +63,7 @@ pub struct Meter {
 impl Meter {
     pub fn open(db: Database) -> Result<Self> {
         let service = db.table::<String, Counter>("service")?;
-        let opening = db.transact(Isolation::Serializable, |tx| {
+        let opening = db.write(|tx| {
             tx.incr(&service, "openings", 1)?;
             Ok(tx.get(&service, "openings")?.unwrap_or_default())
         })?;
@@ -84,18 +79,19 @@ impl Meter {
 
     pub async fn grant(&self, Name(tenant): &Name, units: NonZeroU32) -> Result<()> {
         let units = i64::from(units.get());
-        self.db.transact_async(Isolation::Causal, |tx| tx.incr(&self.quotas, tenant, units)).await
+        self.db.write_async(|tx| tx.incr(&self.quotas, tenant, units)).await
     }
 
     /// Takes from the quota, counts the call and records it, or does none of these. One tenant's
     /// calls merge and share syncs; only one that the quota cannot cover is refused.
     pub async fn charge(&self, Name(tenant): &Name, call: Call) -> Result<CallId> {
         let id = CallId(self.opening, self.arrivals.fetch_add(1, Ordering::Relaxed));
-        let mut tx = self.db.begin();
-        tx.incr(&self.quotas, tenant, -i64::from(call.units.get()))?;
-        tx.incr(&self.counts, &format!("{tenant}/{}", call.endpoint.0), 1)?;
-        tx.put(&self.calls, &(tenant.clone(), id), call)?;
-        tx.commit_async().await?;
+        let charged = self.db.write_async(|tx| {
+            tx.incr(&self.quotas, tenant, -i64::from(call.units.get()))?;
+            tx.incr(&self.counts, &format!("{tenant}/{}", call.endpoint.0), 1)?;
+            tx.put(&self.calls, &(tenant.clone(), id), call.clone())
+        });
+        charged.await?;
         Ok(id)
     }
 
@@ -109,7 +105,7 @@ impl Meter {
             .map(|entry| entry.map(|(key, count)| (key[prefix.len()..].to_owned(), count)))
             .collect::<Result<_>>()?;
         let recent_calls = snapshot
-            .range(&self.calls, (tenant.clone(), CallId::FIRST)..=(tenant.clone(), CallId::LAST))?
+            .tuple_prefix(&self.calls, (tenant.clone(),))?
             .rev()
             .take(RECENT_CALLS)
             .map(|entry| entry.map(|((_, id), call)| (id, call)))

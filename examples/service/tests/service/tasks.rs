@@ -1,6 +1,6 @@
 //! Many tasks on a few threads.
 
-use anabranch::{Isolation, Result};
+use anabranch::Result;
 use tokio::task::JoinSet;
 
 use crate::support::probe::Stalled;
@@ -27,7 +27,7 @@ fn thousands_of_tasks_on_two_threads_wait_at_once_and_share_syncs() {
         let stalled = Stalled::after_stamp(db);
         let task = || {
             let (db, table) = (db.clone(), table.clone());
-            async move { db.transact_async(Isolation::Causal, |tx| tx.incr(&table, &0, 1)).await }
+            async move { db.write_async(|tx| tx.incr(&table, &0, 1)).await }
         };
         run_tasks(TASKS, task, || {
             eventually("every task waits for its sync", || db.stats().commits == TASKS);
@@ -46,7 +46,7 @@ fn conflicting_tasks_each_take_effect_once_and_then_see_it() {
         let task = || {
             let (db, table) = (db.clone(), table.clone());
             async move {
-                let committed = db.transact_async(Isolation::Serializable, |tx| {
+                let committed = db.write_async(|tx| {
                     let next = tx.get(&table, &0)?.unwrap_or(0) + 1;
                     tx.put(&table, &0, next).map(|()| next)
                 });
