@@ -10,11 +10,12 @@ use super::instance::Instance;
 use super::lifetime::Open;
 use super::sample::Sample;
 use crate::clock::{RetentionWindow, WallClock};
-use crate::directory::{Directory, Gather, Recovered, recover};
-use crate::disk::{Disk, OsDisk};
-use crate::engine::{Core, Durable, FeedLimits};
+use crate::directory::{Directory, Gather, Recovered, Viewed, freeze, recover, view};
+use crate::disk::{Disk, Lock, OsDisk};
+use crate::engine::{Core, Durable, FeedLimits, ReadOnly};
 use crate::format::frame::Record;
-use crate::format::{Position, TableId};
+use crate::format::manifest::Manifest;
+use crate::format::{Position, TableId, TableInfo};
 use crate::journal::Journal;
 use crate::store::{RecordSource, StoredRecords};
 use crate::sync::Arc;
@@ -181,39 +182,22 @@ impl Builder {
     }
 
     pub(super) fn start_at(&self, path: &Path) -> Result<Open> {
-        let started = Instant::now();
-        let retention = match (self.store, self.retention) {
-            (StoreKind::Map, retention) => retention,
-            (StoreKind::Journal, None | Some(Retention::Everything)) => Some(Retention::Everything),
-            (StoreKind::Journal, Some(retention)) => {
-                return Err(Error::UnsupportedRetention { retention });
-            }
-        };
+        let (started, retention) = (Instant::now(), self.chosen_retention()?);
         let dir = Directory::create(Arc::clone(&self.disk), path)?;
         let Recovered { lock, files, end, records, halted } =
             recover::<Gathered>(dir.clone(), retention)?;
 
         let manifest = files.manifest();
-        let retention = retention.unwrap_or(manifest.retention);
-        let window = RetentionWindow::new(retention, records.horizon.min(end.clock));
-        manifest.segments.iter().for_each(|segment| window.observe(segment.start, segment.age()));
+        let window = records.window(&manifest, retention, end.clock);
         let journal = Journal::open(files, end, self.durability, self.segment_bytes)?;
         halted.into_iter().for_each(|cause| journal.halt(cause));
         let durable = Durable {
             journal: Arc::new(journal),
             durability: self.durability,
-            records: (self.store == StoreKind::Journal)
-                .then(|| Arc::new(RecordSource::new(dir.clone(), self.cache_bytes))),
+            records: self.record_source(&dir),
         };
         let core = Core::new(end.clock, Arc::clone(&self.wall_clock), window, Some(durable));
-        if records.has_deadlines {
-            core.timeline.start();
-            core.advance_time();
-        }
-        let catalog = Catalog::recovered(manifest.tables, records.by_table);
-        let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
-        let open = Open::new(instance, Some(lock), self.feed_limits, self.max_attempts);
-        open.start_threads(self.maintained).map_err(Error::io("start a thread for", dir.path()))?;
+        let open = self.start(core, manifest.tables, records, Some(lock), &dir)?;
         tracing::info!(
             directory = %dir.path().display(),
             clock = %end.clock,
@@ -221,6 +205,55 @@ impl Builder {
             elapsed = ?started.elapsed(),
             "recovered",
         );
+        Ok(open)
+    }
+
+    pub(super) fn start_read_only(&self, path: &Path) -> Result<Open> {
+        let retention = self.chosen_retention()?;
+        let dir = Directory::existing(Arc::clone(&self.disk), path)?;
+        let frozen = freeze(&dir)?;
+        let Viewed { files, end, records } = view::<Gathered>(&frozen, retention)?;
+
+        let manifest = files.manifest();
+        let window = records.window(&manifest, retention, end.clock);
+        let mut core = Core::new(end.clock, Arc::clone(&self.wall_clock), window, None);
+        let source = self.record_source(&frozen.dir);
+        core.read_only = Some(Box::new(ReadOnly { frozen, files, end, records: source }));
+        self.start(core, manifest.tables, records, None, &dir)
+    }
+
+    /// `None` leaves it to the directory.
+    fn chosen_retention(&self) -> Result<Option<Retention>> {
+        match (self.store, self.retention) {
+            (StoreKind::Map, retention) => Ok(retention),
+            (StoreKind::Journal, None | Some(Retention::Everything)) => {
+                Ok(Some(Retention::Everything))
+            }
+            (StoreKind::Journal, Some(retention)) => Err(Error::UnsupportedRetention { retention }),
+        }
+    }
+
+    fn record_source(&self, dir: &Directory) -> Option<Arc<RecordSource>> {
+        (self.store == StoreKind::Journal)
+            .then(|| Arc::new(RecordSource::new(dir.clone(), self.cache_bytes)))
+    }
+
+    fn start(
+        &self,
+        core: Core,
+        tables: Vec<TableInfo>,
+        records: Gathered,
+        lock: Option<Box<dyn Lock>>,
+        dir: &Directory,
+    ) -> Result<Open> {
+        if records.has_deadlines {
+            core.timeline.start();
+            core.advance_time();
+        }
+        let catalog = Catalog::recovered(tables, records.by_table);
+        let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
+        let open = Open::new(instance, lock, self.feed_limits, self.max_attempts);
+        open.start_threads(self.maintained).map_err(Error::io("start a thread for", dir.path()))?;
         Ok(open)
     }
 }
@@ -231,6 +264,20 @@ struct Gathered {
     by_table: BTreeMap<TableId, StoredRecords>,
     sample: Sample,
     has_deadlines: bool,
+}
+
+impl Gathered {
+    fn window(
+        &self,
+        manifest: &Manifest,
+        retention: Option<Retention>,
+        clock: Timestamp,
+    ) -> RetentionWindow {
+        let retention = retention.unwrap_or(manifest.retention);
+        let window = RetentionWindow::new(retention, self.horizon.min(clock));
+        manifest.segments.iter().for_each(|segment| window.observe(segment.start, segment.age()));
+        window
+    }
 }
 
 impl Gather for Gathered {

@@ -166,6 +166,9 @@ pub(super) fn has_unopened_records(tables: &Tables) -> bool {
 }
 
 fn create(core: &Core, tables: &Tables, name: &str, data_type: &str) -> Result<Entry> {
+    if core.read_only.is_some() {
+        return Err(Error::NoSuchTable { table: name.to_owned() });
+    }
     let id = TableId::nth(tables.size());
     let info = TableInfo { id, name: name.to_owned(), data_type: data_type.to_owned() };
     if name.len().max(data_type.len()) > Limit::NameBytes.max() {

@@ -9,7 +9,7 @@ use super::instance::Instance;
 use super::sample::Sample;
 use crate::clock::Role;
 use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
-use crate::engine::Session;
+use crate::engine::{ReadOnly, Session};
 use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::journal::Journal;
@@ -31,6 +31,9 @@ impl Instance {
         self.core.check_owner()?;
         let _job = self.job.lock();
         self.check_cancelled(on_close)?;
+        if self.core.read_only.is_some() {
+            return Err(Error::ReadOnly);
+        }
         let Some(journal) = self.core.journal() else { return Ok(Ok(())) };
         let files = &journal.files;
         self.replace_checkpoint(journal, on_close).inspect_err(|cause| {
@@ -141,6 +144,11 @@ impl Instance {
         self.core.check_open()?;
         let target = Directory::create(Arc::clone(&self.disk), path)?;
         let _lock = target.claim_empty()?;
+        if let Some(ReadOnly { files, end, .. }) = self.core.read_only.as_deref() {
+            return copy_prefix(&files.dir, &target, files.manifest(), *end, |_| {
+                self.core.check_open()
+            });
+        }
         let Some(journal) = self.core.journal() else { return self.back_up_memory(&target) };
         block_on(journal.sync(self.core.sequencer.now()))?;
         // The end first, so that the manifest names every table and segment before it.

@@ -37,7 +37,7 @@ impl Instance {
     /// Removes a batch of each open table's overdue keys, and says whether there may be more.
     pub fn sweep(&self) -> bool {
         let mut has_swept = false;
-        if self.core.timeline.is_in_use() {
+        if self.core.timeline.is_in_use() && self.core.read_only.is_none() {
             surviving_panics("a sweep", || self.core.advance_time());
             self.catalog.for_each_open(|table| {
                 has_swept |= surviving_panics("a sweep", || table.sweep()).unwrap_or(false);

@@ -117,8 +117,9 @@ impl Running {
         if let Some(durable) = &instance.core.durable {
             durable.journal.begin_closing();
             self.appender.into_iter().for_each(join);
-            durable.records.as_ref().inspect(|records| records.close());
         }
+        instance.core.records().inspect(|records| records.close());
+        instance.core.read_only.as_ref().inspect(|read_only| read_only.frozen.release());
         drop(self.lock);
         instance.wake_feeds();
     }

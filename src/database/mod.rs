@@ -319,9 +319,11 @@ impl Database {
         (stats.open_snapshots, stats.oldest_snapshot_age) = core.registry.census();
         stats.checkpoints = instance.checkpoints.load(Ordering::Relaxed);
         stats.failed_checkpoints = instance.failed_checkpoints.load(Ordering::Relaxed);
+        if let Some(files) = core.files() {
+            stats.journal_bytes = files.journal_bytes();
+            stats.checkpoint_bytes = files.checkpoint_bytes();
+        }
         if let Some(journal) = core.journal() {
-            stats.journal_bytes = journal.files.journal_bytes();
-            stats.checkpoint_bytes = journal.files.checkpoint_bytes();
             stats.syncs = journal.syncs.load(Ordering::Relaxed);
             let synced_commits = journal.synced_commits.load(Ordering::Relaxed);
             stats.commits_per_sync = synced_commits as f64 / stats.syncs.max(1) as f64;
@@ -371,7 +373,7 @@ impl Builder {
 
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.core().journal().map(|journal| journal.files.dir.path());
+        let path = self.core().files().map(|files| files.dir.path());
         f.debug_struct("Database").field("path", &path).field("clock", &self.core().now()).finish()
     }
 }

@@ -10,10 +10,13 @@
 mod checkpoint_file;
 mod copy;
 mod files;
+mod freeze;
+mod frozen;
 mod live;
 pub(crate) mod reader;
 mod recovery;
 mod replay;
+mod tail;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -21,8 +24,10 @@ use std::path::{Path, PathBuf};
 pub(crate) use checkpoint_file::{CheckpointFile, write_checkpoint};
 pub(crate) use copy::copy_prefix;
 pub(crate) use files::Files;
+pub(crate) use freeze::freeze;
+pub(crate) use frozen::Frozen;
 pub(crate) use live::LiveRecords;
-pub(crate) use recovery::{Gather, Recovered, recover};
+pub(crate) use recovery::{Gather, Recovered, Viewed, recover, view};
 pub(crate) use replay::{End, Found, Replay};
 
 use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
@@ -156,17 +161,22 @@ impl Directory {
 
     /// The manifest's two copies, either of which may be damaged.
     pub fn read_manifest_copies(&self) -> Result<[Result<Manifest>; 2]> {
-        let file = self.open(FileName::Manifest, Mode::Read)?;
-        let mut bytes = vec![0; file.size()?.min(MAX_MANIFEST_BYTES) as usize];
-        file.read_at(0, &mut bytes)?;
+        let bytes = self.read_manifest_bytes()?;
         let copies = Manifest::decode(&bytes);
         match batch::version(&bytes) {
             Some(found) if Format::from_number(found).is_none() && copies[1].is_err() => {
-                let supported = Format::LATEST.number();
-                Err(Error::UnsupportedFormat { path: file.path, found, supported })
+                let (path, supported) = (self.path_of(FileName::Manifest), Format::LATEST.number());
+                Err(Error::UnsupportedFormat { path, found, supported })
             }
             _ => Ok(copies.map(|copy| copy.map_err(|at| self.corrupt(FileName::Manifest, at)))),
         }
+    }
+
+    fn read_manifest_bytes(&self) -> Result<Vec<u8>> {
+        let file = self.open(FileName::Manifest, Mode::Read)?;
+        let mut bytes = vec![0; file.size()?.min(MAX_MANIFEST_BYTES) as usize];
+        file.read_at(0, &mut bytes)?;
+        Ok(bytes)
     }
 
     /// Returns the length of the file.

@@ -1,10 +1,10 @@
-//! Opening a directory: replay it, then make it safe to append to.
+//! Opening a directory: replay it, then make it safe to append to unless it is only to be read.
 
 use std::collections::BTreeMap;
 
 use super::copy::copy_segment;
 use super::replay::Replayed;
-use super::{Directory, End, Files, Found, LiveRecords, NEW_SEGMENT_BYTES, Replay};
+use super::{Directory, End, Files, Found, Frozen, LiveRecords, NEW_SEGMENT_BYTES, Replay};
 use crate::disk::{Lock, Mode};
 use crate::format::frame::Record;
 use crate::format::manifest::Manifest;
@@ -71,6 +71,24 @@ pub(crate) fn recover<G: Gather>(
         end = scan.replayed.end;
     }
     Ok(Recovered { lock, files, end, records: scan.records, halted })
+}
+
+pub(crate) struct Viewed<G> {
+    pub files: Files,
+    pub end: End,
+    pub records: G,
+}
+
+/// Gathers what [`recover`] would, and refuses what it would.
+pub(crate) fn view<G: Gather>(frozen: &Frozen, retention: Option<Retention>) -> Result<Viewed<G>> {
+    let dir = &frozen.dir;
+    let [first, second] = dir.read_manifest_copies()?;
+    let manifest = first.and(second)?;
+    let scan = Scan::<G>::of(dir, &manifest, retention.unwrap_or(manifest.retention))?;
+    // It fails if the manifest is older than the journal.
+    leftovers(dir, &manifest)?;
+    let files = Files::new(dir.clone(), manifest, scan.segment_bytes)?;
+    Ok(Viewed { files, end: scan.replayed.end, records: scan.records })
 }
 
 struct Scan<G> {

@@ -161,7 +161,7 @@ impl<'a> Commit<'a> {
             Some(requested) if requested < at.st => {
                 return Err(Error::BeforeSnapshot { requested, snapshot: at.st });
             }
-            _ => core.check_open()?,
+            _ => core.check_writable()?,
         }
         // Whoever wrote nothing is never refused for what they read.
         let parts = if footprint.has_writes { &mut parts[..] } else { &mut [] };

@@ -28,8 +28,8 @@ fn fill(
     table: &dyn Target,
     status: &Status,
 ) -> Result<Option<Spellings>> {
-    let Some(journal) = core.journal().filter(|_| !stored.is_empty()) else { return Ok(None) };
-    let source = Source { dir: &journal.files.dir, salt: journal.files.salt };
+    let Some(files) = core.files().filter(|_| !stored.is_empty()) else { return Ok(None) };
+    let source = Source { dir: &files.dir, salt: files.salt };
     let (growth, spellings) = stored.load(source, table, core.opened_at, core.first_horizon)?;
     core.counters.count_growth(growth);
     status.count_keys(growth.keys);

@@ -40,7 +40,7 @@ pub use feed::{Commit, Feed};
 pub use iter::Iter;
 pub use range::Range;
 pub(crate) use session::Session;
-pub(crate) use shared::{Core, Durable};
+pub(crate) use shared::{Core, Durable, ReadOnly};
 pub use snapshot::Snapshot;
 pub use table::{OrderedTable, Table};
 pub use transaction::Transaction;

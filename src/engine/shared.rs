@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::turns::Turns;
 use crate::clock::{Registry, RetentionWindow, Sequencer, Timeline, View, WallClock};
+use crate::directory::{End, Files, Frozen};
 use crate::journal::{Journal, Reservation};
 use crate::stats::Counters;
 use crate::store::RecordSource;
@@ -22,15 +23,25 @@ pub(crate) struct Core {
     /// The clock then. Every commit of this run is at or above it.
     pub opened_at: Timestamp,
     pub durable: Option<Durable>,
+    pub read_only: Option<Box<ReadOnly>>,
     pub opener: Process,
     pub turns: Arc<Turns>,
     closed: AtomicBool,
 }
 
-/// The parts that only a database with a directory has.
+/// The parts that only a database which writes to a directory has.
 pub(crate) struct Durable {
     pub journal: Arc<Journal>,
     pub durability: Durability,
+    /// Present if the tables are journal stores.
+    pub records: Option<Arc<RecordSource>>,
+}
+
+/// What a database that only reads a directory has instead.
+pub(crate) struct ReadOnly {
+    pub frozen: Frozen,
+    pub files: Files,
+    pub end: End,
     /// Present if the tables are journal stores.
     pub records: Option<Arc<RecordSource>>,
 }
@@ -52,6 +63,7 @@ impl Core {
             first_horizon,
             opened_at: clock,
             durable,
+            read_only: None,
             opener: Process::current(),
             turns: Arc::default(),
             closed: AtomicBool::new(false),
@@ -63,6 +75,20 @@ impl Core {
         self.durable.as_ref().map(|durable| &durable.journal)
     }
 
+    pub fn files(&self) -> Option<&Files> {
+        let written = self.journal().map(|journal| &*journal.files);
+        written.or(self.read_only.as_ref().map(|read_only| &read_only.files))
+    }
+
+    /// What the tables read through, if they are journal stores.
+    pub fn records(&self) -> Option<&Arc<RecordSource>> {
+        match &self.read_only {
+            Some(read_only) => read_only.records.as_ref(),
+            None => self.durable.as_ref()?.records.as_ref(),
+        }
+    }
+
+    /// Whether commits go to journal stores.
     #[inline]
     pub fn has_journal_store(&self) -> bool {
         self.durable.as_ref().is_some_and(|durable| durable.records.is_some())
@@ -120,7 +146,7 @@ impl Core {
     /// Room in the journal, if there is one, for a move of the clock.
     #[inline]
     pub fn reserve_blocking(&self) -> Result<Option<Reservation<'_>>> {
-        self.check_open()?;
+        self.check_writable()?;
         self.journal().map(|journal| journal.reserve_blocking()).transpose()
     }
 
@@ -152,6 +178,12 @@ impl Core {
         self.check_owner()?;
         // Acquire: a feed that sees the close passes that on to later commits, through the clock.
         if self.closed.load(Ordering::Acquire) { Err(Error::Closed) } else { Ok(()) }
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        self.check_open()?;
+        if self.read_only.is_some() { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
     pub fn close(&self) {

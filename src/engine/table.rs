@@ -109,7 +109,7 @@ impl<K: Key, D: DataType> TableState<K, D> {
     pub fn empty(core: &Arc<Core>, info: TableInfo) -> Self {
         let (hasher, latches) = (KeyHasher::new(random()), Arc::new(Latches::new()));
         let (own_hasher, own_latches, table) = (hasher.clone(), Arc::clone(&latches), info.clone());
-        let store = match core.durable.as_ref().and_then(|durable| durable.records.clone()) {
+        let store = match core.records().cloned() {
             Some(source) => {
                 EitherStore::Journal(JournalStore::new(own_hasher, own_latches, table, source))
             }

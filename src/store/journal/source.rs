@@ -76,11 +76,13 @@ impl RecordSource {
             return Ok(Arc::clone(file));
         }
         drop(open_files);
-        let file = Arc::new(self.dir.open(name, Mode::Read)?);
-        if let Some(files) = &mut *self.open_files.write() {
-            files.drain(..(files.len() + 1).saturating_sub(MAX_OPEN_FILES));
-            files.push((name, Arc::clone(&file)));
-        }
+        let opened = self.dir.open(name, Mode::Read);
+        let mut open_files = self.open_files.write();
+        // Closed first: a read-only database lets go of its files then, and they are not missing.
+        let files = open_files.as_mut().ok_or(Error::Closed)?;
+        let file = Arc::new(opened?);
+        files.drain(..(files.len() + 1).saturating_sub(MAX_OPEN_FILES));
+        files.push((name, Arc::clone(&file)));
         Ok(file)
     }
 
