@@ -15,7 +15,7 @@ fn info_gives_the_clock_the_files_and_the_tables() {
     assert_line(&info, "checkpoint 1024 bytes at timestamp 8");
     assert_line(&info, &format!("journal {} bytes in 1 segment", data.size(&segment(8))));
     // Nine keys in the checkpoint, and two commits of two keys each.
-    assert_line(&info, "hits counter 13 103");
+    assert_line(&info, "hits counter 13 103 11");
 }
 
 #[test]
@@ -41,5 +41,5 @@ fn info_describes_a_damaged_database_as_far_as_it_can() {
 fn a_table_name_cannot_drive_the_terminal() {
     let data = Fixture::empty();
     Database::open(&data.dir).unwrap().table::<u64, Counter>("two\nlines\x1b[2J").unwrap();
-    assert_line(&run("info", &data.dir, &[]).output(DONE), r"two\nlines\u{1b}[2J counter 0 0");
+    assert_line(&run("info", &data.dir, &[]).output(DONE), r"two\nlines\u{1b}[2J counter 0 0 0");
 }

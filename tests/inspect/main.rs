@@ -1,10 +1,12 @@
-//! `anabranch info`, `verify`, `dump` and `salvage`, run as a user runs them.
+//! `anabranch info`, `verify`, `dump`, `backup` and `salvage`, run as a user runs them.
 #![cfg(feature = "cli")]
 #![expect(clippy::unwrap_used, reason = "a helper that fails should fail its test")]
 
 mod dump;
 mod fixture;
 mod info;
+mod live;
+mod rows;
 mod salvage;
 mod spellings;
 mod usage;

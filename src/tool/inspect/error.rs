@@ -14,7 +14,10 @@ pub(super) enum Error {
     NotADirectory(PathBuf),
     #[error("{0} holds no anabranch database")]
     NotADatabase(PathBuf),
-    #[error("{0} is in use; close the database first, or use a copy made by `Database::backup`")]
+    #[error(
+        "{0} is in use; close the database first, give `--live` to `info`, `verify` or `dump`, or \
+         use a copy made by `anabranch backup`"
+    )]
     InUse(PathBuf),
     #[error("there is no table {name:?}; `anabranch info` lists the tables")]
     UnknownTable { name: String },
@@ -24,6 +27,8 @@ pub(super) enum Error {
         "{0}; `anabranch salvage` copies what is intact, and `--keep-going` reads on past damage"
     )]
     StoppedAt(Damage),
+    #[error("{0}, so no backup was made; `anabranch salvage` copies what is intact")]
+    NotBackedUp(Damage),
     #[error("the output may be incomplete: {}", listed(.0))]
     Skipped(Vec<Damage>),
     #[error(
@@ -63,6 +68,7 @@ impl Error {
             | Self::Engine(crate::Error::UnsupportedFormat { .. }) => BAD_INPUT,
             Self::ManifestLost(_)
             | Self::StoppedAt(_)
+            | Self::NotBackedUp(_)
             | Self::Skipped(_)
             | Self::CheckpointLost { .. }
             | Self::NothingIntact(_) => DAMAGED,

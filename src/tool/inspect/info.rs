@@ -1,14 +1,16 @@
 //! `anabranch info`: what a database holds.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::time::SystemTime;
 
+use super::dump::{Selection, Values, select};
 use super::error::Error;
-use super::source::Source;
+use super::source::{Source, Target};
 use super::survey::{OnDamage, Survey};
 use super::wording::{Align, columns, counted, listed, printable};
 use crate::Retention;
-use crate::format::{FileName, TableId, TableInfo};
+use crate::format::{FileName, TableId};
+use crate::time::Time;
 use crate::tool::output::{DAMAGED, Report};
 
 /// What opening would replay for one table.
@@ -18,27 +20,34 @@ struct Usage {
     bytes: u64,
 }
 
-pub(super) fn run(directory: &Path) -> Result<Report, Error> {
-    let source = Source::open(directory)?;
+pub(super) fn run(target: &Target) -> Result<Report, Error> {
+    let mut values = Values::at(Time::of(SystemTime::now()));
+    let source = Source::open(target)?;
+    let all = select(&source, &[])?;
     let mut usage = BTreeMap::<TableId, Usage>::new();
     source.begin_pass("reading");
     let survey = source.survey(OnDamage::ReadOn, &mut |record, _| {
         let table = usage.entry(record.update.table).or_default();
         table.records += 1;
         table.bytes += (record.update.key.bytes.len() + record.update.payload.bytes.len()) as u64;
+        if let Some(table) = all.get(&record.update.table) {
+            values.push_for_counting(record, table);
+        }
         Ok(())
     })?;
-    let mut lines = summary(&source, &survey);
-    if !source.manifest.tables.is_empty() {
+    let mut lines = summary(&source, &survey, target.live);
+    if !all.is_empty() {
         lines.push(String::new());
-        lines.extend(tables(&source.manifest.tables, &usage));
+        lines.extend(tables(&all, &usage, &values));
     }
     Ok(Report { lines, status: if survey.damage.is_empty() { 0 } else { DAMAGED } })
 }
 
-fn summary(source: &Source, survey: &Survey) -> Vec<String> {
+fn summary(source: &Source, survey: &Survey, is_live: bool) -> Vec<String> {
     let manifest = &source.manifest;
     let state = match (survey.damage.as_slice(), survey.clean) {
+        // Only taking the lock would tell, and that could turn a writer away.
+        ([], _) if is_live => "intact; it may be in use".to_owned(),
         ([], true) => "closed cleanly".to_owned(),
         ([], false) => "not closed cleanly; opening recovers it".to_owned(),
         (damage, _) => format!("damaged: {}", listed(damage)),
@@ -71,16 +80,21 @@ fn summary(source: &Source, survey: &Survey) -> Vec<String> {
     columns([Align::Left; 2], &rows.map(|(label, value)| [label.to_owned(), value]))
 }
 
-fn tables(tables: &[TableInfo], usage: &BTreeMap<TableId, Usage>) -> Vec<String> {
-    let mut rows = vec![["table", "type", "records", "bytes"].map(str::to_owned)];
-    rows.extend(tables.iter().map(|table| {
+fn tables(
+    tables: &Selection<'_>,
+    usage: &BTreeMap<TableId, Usage>,
+    values: &Values,
+) -> Vec<String> {
+    let mut rows = vec![["table", "type", "records", "bytes", "rows"].map(str::to_owned)];
+    rows.extend(tables.values().map(|table| {
         let Usage { records, bytes } = usage.get(&table.id).copied().unwrap_or_default();
         [
             printable(&table.name),
             printable(&table.data_type),
             records.to_string(),
             bytes.to_string(),
+            values.count(table).to_string(),
         ]
     }));
-    columns([Align::Left, Align::Left, Align::Right, Align::Right], &rows)
+    columns([Align::Left, Align::Left, Align::Right, Align::Right, Align::Right], &rows)
 }

@@ -103,7 +103,18 @@ impl File for ReadOnlyFile {
         refused()
     }
 
+    /// It changes no byte, and a live reading needs it to know what is durable.
     fn sync(&self) -> io::Result<()> {
-        refused()
+        match &self.contents {
+            Contents::Disk(file) => file.sync(),
+            Contents::Memory(_) => Ok(()),
+        }
+    }
+
+    fn evict(&self) -> io::Result<()> {
+        match &self.contents {
+            Contents::Disk(file) => file.evict(),
+            Contents::Memory(_) => Ok(()),
+        }
     }
 }

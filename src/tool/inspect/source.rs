@@ -1,20 +1,30 @@
 //! A database's directory, held still for reading.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use clap::Args;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 use super::damage::{Damage, Fault};
 use super::error::Error;
 use super::read_only::ReadOnlyDisk;
 use crate::directory::reader::BatchReader;
-use crate::directory::{Directory, NEW_SEGMENT_BYTES};
-use crate::disk::{Access, Lock};
+use crate::directory::{Directory, NEW_SEGMENT_BYTES, freeze};
+use crate::disk::{Access, Lock, Mode};
 use crate::format::manifest::{Manifest, SegmentInfo};
-use crate::format::{FileName, Format};
+use crate::format::{FileName, Format, TableInfo};
 use crate::sync::Arc;
+
+#[derive(Args)]
+pub(in crate::tool) struct Target {
+    /// The database's directory. It is not changed.
+    directory: PathBuf,
+    /// Take no lock, and read the commits that are durable now. The database may be in use.
+    #[arg(long)]
+    pub(super) live: bool,
+}
 
 pub(super) struct Source {
     pub dir: Directory,
@@ -29,23 +39,50 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        check_is_directory(path)?;
-        let progress = ProgressBar::hidden().with_finish(ProgressFinish::AndClear);
-        let disk = ReadOnlyDisk { progress: progress.clone(), stand_in: None };
-        let dir = Directory::existing(Arc::new(disk), path)?;
+    pub fn open(target: &Target) -> Result<Self, Error> {
+        if target.live { Self::live(&target.directory) } else { Self::locked(&target.directory) }
+    }
+
+    /// Keeps writers out.
+    pub fn locked(path: &Path) -> Result<Self, Error> {
+        let (dir, progress) = open_directory(path)?;
         let lock = share_lock(&dir)?;
+        check_is_database(&dir, path)?;
         let size_of = |name: &str| fs::metadata(path.join(name)).map_or(0, |file| file.len());
-        let sizes: BTreeMap<_, _> =
-            dir.list()?.into_iter().map(|name| (name.clone(), size_of(&name))).collect();
-        let mut files = sizes.keys().filter_map(|name| FileName::parse(name));
-        if files.all(|file| file == FileName::Lock) {
-            return Err(Error::NotADatabase(path.to_owned()));
-        }
+        Self::read(dir, progress, &size_of, lock)
+    }
+
+    /// Takes the commits that are durable now, and lets any writer go on.
+    pub fn live(path: &Path) -> Result<Self, Error> {
+        let (original, progress) = open_directory(path)?;
+        let dir = match freeze(&original) {
+            Ok(frozen) => frozen.dir,
+            Err(error @ crate::Error::MissingFile { .. }) => {
+                check_is_database(&original, path)?;
+                return Err(Error::ManifestLost(Damage::from_error(error)?));
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let size_of = |name: &str| dir.open(FileName::parse(name)?, Mode::Read).ok()?.size().ok();
+        Self::read(dir.clone(), progress, &|name| size_of(name).unwrap_or(0), None)
+    }
+
+    fn read(
+        dir: Directory,
+        progress: ProgressBar,
+        size_of: &dyn Fn(&str) -> u64,
+        lock: Option<Box<dyn Lock>>,
+    ) -> Result<Self, Error> {
+        let sizes = dir.list()?.into_iter().map(|name| (name.clone(), size_of(&name))).collect();
         let (manifest, manifest_damage) = read_manifest(&dir)?;
         let mut source = Self { dir, manifest, manifest_damage, progress, sizes, _lock: lock };
         source.adopt_newer_segments();
         Ok(source)
+    }
+
+    /// The tables that a user can open, in the order of their creation.
+    pub fn tables(&self) -> impl Iterator<Item = &TableInfo> {
+        self.manifest.tables.iter()
     }
 
     /// A segment has no data until the manifest names it, so a later one with data shows that this
@@ -119,6 +156,21 @@ impl Source {
         });
         self.progress.set_draw_target(ProgressDrawTarget::stderr());
     }
+}
+
+fn open_directory(path: &Path) -> Result<(Directory, ProgressBar), Error> {
+    check_is_directory(path)?;
+    let progress = ProgressBar::hidden().with_finish(ProgressFinish::AndClear);
+    let disk = ReadOnlyDisk { progress: progress.clone(), stand_in: None };
+    Ok((Directory::existing(Arc::new(disk), path)?, progress))
+}
+
+fn check_is_database(dir: &Directory, path: &Path) -> Result<(), Error> {
+    let names = dir.list()?;
+    if names.iter().filter_map(|name| FileName::parse(name)).all(|file| file == FileName::Lock) {
+        return Err(Error::NotADatabase(path.to_owned()));
+    }
+    Ok(())
 }
 
 fn check_is_directory(path: &Path) -> Result<(), Error> {

@@ -1,10 +1,8 @@
 //! `anabranch verify`: the condition of each file, and whether the database would open.
 
-use std::path::Path;
-
 use super::damage::Fault;
 use super::error::Error;
-use super::source::Source;
+use super::source::{Source, Target};
 use super::survey::Survey;
 use super::wording::{Align, columns, printable};
 use crate::directory::End;
@@ -12,8 +10,8 @@ use crate::directory::reader::{BatchReader, Remainder};
 use crate::format::FileName;
 use crate::tool::output::{DAMAGED, Report};
 
-pub(super) fn run(directory: &Path) -> Result<Report, Error> {
-    let source = Source::open(directory)?;
+pub(super) fn run(target: &Target) -> Result<Report, Error> {
+    let source = Source::open(target)?;
     let survey = source.check()?;
     let torn_tail = torn_tail(&source, &survey)?;
 

@@ -1,31 +1,39 @@
 //! `anabranch dump`: current values, or records, as JSON Lines.
 
+mod deadline;
 mod item;
 mod json;
+mod key;
 mod values;
 
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
-use std::path::PathBuf;
+use std::time::SystemTime;
 
 use clap::Args;
 use serde::Serialize;
 
 use super::error::Error;
-use super::source::Source;
+use super::source::{Source, Target};
 use super::survey::{OnDamage, Survey};
-use crate::format::frame::{Change, Record};
+use crate::format::frame::{Change, Record, Update};
 use crate::format::{TableId, TableInfo};
+use crate::time::Time;
+use deadline::Deadline;
 use json::{Json, Stored};
-use values::Values;
+use key::WantedKey;
+pub(super) use values::Values;
 
 #[derive(Args)]
 pub(in crate::tool) struct Arguments {
-    /// The database's directory. It is not changed.
-    directory: PathBuf,
+    #[command(flatten)]
+    target: Target,
     /// Print only this table. May be given more than once.
     #[arg(long = "table", value_name = "NAME")]
     tables: Vec<String>,
+    /// Print only this key, written as the JSON that is printed for it. A string needs no quotes.
+    #[arg(long, allow_negative_numbers = true)]
+    key: Option<String>,
     /// Print the checkpoint's records and then the journal's, instead of current values.
     #[arg(long)]
     records: bool,
@@ -35,15 +43,20 @@ pub(in crate::tool) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), Error> {
-    let source = Source::open(&arguments.directory)?;
+    // Before the files are read, so that a key which is renewed in time is not taken for overdue.
+    let now = Time::of(SystemTime::now());
+    let source = Source::open(&arguments.target)?;
     let on_damage = if arguments.keep_going { OnDamage::ReadOn } else { OnDamage::Stop };
     let mut dump = Dump {
         source: &source,
-        tables: select(&source.manifest.tables, &arguments.tables)?,
+        wanted: Wanted {
+            tables: select(&source, &arguments.tables)?,
+            key: arguments.key.as_deref().map(WantedKey::new),
+        },
         on_damage,
         out: BufWriter::new(io::stdout().lock()),
     };
-    let survey = if arguments.records { dump.records() } else { dump.values() }?;
+    let survey = if arguments.records { dump.records() } else { dump.values(now) }?;
     dump.out.flush().map_err(Error::Output)?;
     match (survey.damage.first(), on_damage) {
         (None, _) => Ok(()),
@@ -52,20 +65,34 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), Error> {
     }
 }
 
-type Selection<'a> = BTreeMap<TableId, &'a TableInfo>;
+pub(super) type Selection<'a> = BTreeMap<TableId, &'a TableInfo>;
 
 /// The tables with these names, or all if none is named.
-fn select<'a>(tables: &'a [TableInfo], names: &[String]) -> Result<Selection<'a>, Error> {
-    if let Some(name) = names.iter().find(|name| tables.iter().all(|table| table.name != **name)) {
+pub(super) fn select<'a>(source: &'a Source, names: &[String]) -> Result<Selection<'a>, Error> {
+    if let Some(name) = names.iter().find(|name| source.tables().all(|table| table.name != **name))
+    {
         return Err(Error::UnknownTable { name: name.clone() });
     }
-    let chosen = tables.iter().filter(|table| names.is_empty() || names.contains(&table.name));
+    let chosen = source.tables().filter(|table| names.is_empty() || names.contains(&table.name));
     Ok(chosen.map(|table| (table.id, table)).collect())
+}
+
+struct Wanted<'a> {
+    tables: Selection<'a>,
+    key: Option<WantedKey>,
+}
+
+impl Wanted<'_> {
+    /// The update's table, if the update is wanted.
+    fn table_of(&self, update: &Update<'_>) -> Option<&TableInfo> {
+        let table = self.tables.get(&update.table)?;
+        self.key.as_ref().is_none_or(|key| key.matches(update.key)).then_some(table)
+    }
 }
 
 struct Dump<'a> {
     source: &'a Source,
-    tables: Selection<'a>,
+    wanted: Wanted<'a>,
     on_damage: OnDamage,
     out: BufWriter<StdoutLock<'static>>,
 }
@@ -78,6 +105,8 @@ struct RecordLine<'a> {
     ct: Json<u64>,
     #[serde(flatten)]
     change: ChangeField<'a>,
+    #[serde(skip_serializing_if = "Deadline::is_none")]
+    deadline: Deadline,
     file: String,
     /// Of the payload, as an error that names the row gives it.
     offset: u64,
@@ -100,7 +129,7 @@ impl Dump<'_> {
         self.source.survey(
             self.on_damage,
             &mut |Record { stamps, update, bytes, offset }, batch| {
-                let Some(table) = self.tables.get(&update.table) else { return Ok(()) };
+                let Some(table) = self.wanted.table_of(&update) else { return Ok(()) };
                 let line = RecordLine {
                     table: &table.name,
                     key: Stored(update.key),
@@ -112,6 +141,7 @@ impl Dump<'_> {
                         Change::Effect => ChangeField::Effect(Stored(update.payload)),
                         Change::Deadline => ChangeField::Unchanged(true),
                     },
+                    deadline: Deadline(update.deadline),
                     file: batch.file.to_string(),
                     offset: batch.plus(offset + bytes.len() - update.payload.bytes.len()).offset,
                 };
@@ -120,11 +150,11 @@ impl Dump<'_> {
         )
     }
 
-    fn values(&mut self) -> Result<Survey, Error> {
-        let mut values = Values::default();
+    fn values(&mut self, now: Time) -> Result<Survey, Error> {
+        let mut values = Values::at(now);
         self.source.begin_pass("reading");
         let survey = self.source.survey(self.on_damage, &mut |record, _| {
-            if self.tables.contains_key(&record.update.table) {
+            if self.wanted.table_of(&record.update).is_some() {
                 values.push(record);
             }
             Ok(())
@@ -139,7 +169,7 @@ impl Dump<'_> {
         } else {
             progress.finish_and_clear();
         }
-        for line in self.tables.values().flat_map(|table| values.lines(table)) {
+        for line in self.wanted.tables.values().flat_map(|table| values.lines(table)) {
             write_line(&mut self.out, &line)?;
             progress.inc(1);
         }

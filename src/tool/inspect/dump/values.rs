@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::deadline::Deadline;
 use super::item::Item;
 use super::json::{Json, Stored};
 use crate::Result;
@@ -11,12 +12,16 @@ use crate::codec::{Encoded, EncodedBuf, Encoding};
 use crate::format::frame::{Change, Record};
 use crate::format::{Row, TableId, TableInfo};
 use crate::store::install::replay_effect;
+use crate::time::Time;
 use crate::timestamp::Stamps;
 use crate::types::{Balance, Counter, DataType, Lww, MultiValue, Register, Set};
 
-/// By table and encoded key. Nothing is decoded until it is known to be current.
-#[derive(Default)]
-pub(super) struct Values(BTreeMap<TableId, BTreeMap<Identity, Current>>);
+/// Nothing is decoded until it is known to be current.
+pub(in crate::tool::inspect) struct Values {
+    tables: BTreeMap<TableId, BTreeMap<Identity, Current>>,
+    /// By which deadlines are judged.
+    now: Time,
+}
 
 /// An owned [`Encoded::identity`].
 type Identity = (Box<[u8]>, bool);
@@ -25,6 +30,7 @@ struct Current {
     key_encoding: Encoding,
     state: Option<EncodedBuf>,
     effects: Vec<(Stamps, EncodedBuf)>,
+    deadline: Time,
 }
 
 #[derive(Serialize)]
@@ -33,6 +39,8 @@ pub(super) struct ValueLine<'a> {
     key: Stored<'a>,
     #[serde(flatten)]
     contents: Contents<'a>,
+    #[serde(skip_serializing_if = "Deadline::is_none")]
+    deadline: Deadline,
 }
 
 #[derive(Serialize)]
@@ -58,29 +66,59 @@ struct EffectField<'a> {
 }
 
 impl Values {
-    pub fn push(&mut self, Record { stamps, update, .. }: Record<'_>) {
-        let keys = self.0.entry(update.table).or_default();
+    pub fn at(now: Time) -> Self {
+        Self { tables: BTreeMap::new(), now }
+    }
+
+    pub(super) fn push(&mut self, Record { stamps, update, .. }: Record<'_>) {
+        let keys = self.tables.entry(update.table).or_default();
         let (key, is_readable) = update.key.identity();
         let key = (key.into(), is_readable);
-        let with_state =
-            |state| Current { key_encoding: update.key.encoding, state, effects: Vec::new() };
+        let (key_encoding, deadline) = (update.key.encoding, update.deadline);
+        let with_state = |state| Current { key_encoding, state, effects: Vec::new(), deadline };
         match update.change {
             Change::Absent => drop(keys.remove(&key)),
             Change::State => drop(keys.insert(key, with_state(Some(update.payload.to_buf())))),
-            Change::Deadline => {}
+            Change::Deadline => {
+                if let Some(current) = keys.get_mut(&key) {
+                    current.deadline = deadline;
+                }
+            }
             Change::Effect => {
                 let current = keys.entry(key).or_insert_with(|| with_state(None));
                 current.effects.push((stamps, update.payload.to_buf()));
+                current.deadline = deadline;
             }
         }
     }
 
-    pub fn key_count(&self) -> u64 {
-        self.0.values().map(|keys| keys.len() as u64).sum()
+    /// Keeps only what [`count`](Self::count) needs. No other type has effects that the tool replays.
+    pub fn push_for_counting(&mut self, mut record: Record<'_>, table: &TableInfo) {
+        if table.data_type != Set::<Item>::NAME {
+            record.update.payload.bytes = &[];
+        }
+        self.push(record);
     }
 
-    pub fn lines<'a>(&'a self, table: &'a TableInfo) -> impl Iterator<Item = ValueLine<'a>> {
-        self.0.get(&table.id).into_iter().flatten().filter_map(|((bytes, _), current)| {
+    /// How many [`lines`](Self::lines) the table has.
+    pub fn count(&self, table: &TableInfo) -> usize {
+        let is_emptied = |current: &Current| {
+            !current.effects.is_empty() && matches!(current.built_in_value(table), Some(Ok(None)))
+        };
+        self.unexpired(table).filter(|(_, current)| !is_emptied(current)).count()
+    }
+
+    fn unexpired(&self, table: &TableInfo) -> impl Iterator<Item = (&Identity, &Current)> {
+        let keys = self.tables.get(&table.id).into_iter().flatten();
+        keys.filter(|(_, current)| current.deadline > self.now)
+    }
+
+    pub(super) fn key_count(&self) -> u64 {
+        self.tables.values().map(|keys| keys.len() as u64).sum()
+    }
+
+    pub(super) fn lines<'a>(&'a self, table: &'a TableInfo) -> impl Iterator<Item = ValueLine<'a>> {
+        self.unexpired(table).filter_map(|((bytes, _), current)| {
             let contents = match current.built_in_value(table) {
                 Some(Ok(value)) => Contents::Value { value: Json(value?) },
                 None | Some(Err(_)) => current.as_stored(),
@@ -89,6 +127,7 @@ impl Values {
                 table: &table.name,
                 key: Stored(Encoded { encoding: current.key_encoding, bytes }),
                 contents,
+                deadline: Deadline(current.deadline),
             })
         })
     }

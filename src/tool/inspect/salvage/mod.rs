@@ -3,12 +3,12 @@
 //! Commits after a gap are left behind even if they are whole, because they may rest on what was
 //! lost. So the copy is always a snapshot that the original once showed.
 
-mod destination;
 mod loss;
 mod prefix;
 
 use std::path::Path;
 
+use super::destination;
 use super::error::Error;
 use super::source::Source;
 use crate::Timestamp;
@@ -20,7 +20,7 @@ use loss::{Loss, files_left};
 use prefix::Prefix;
 
 pub(super) fn run(directory: &Path, destination: &Path) -> Result<Report, Error> {
-    let source = Source::open(directory)?;
+    let source = Source::locked(directory)?;
     let target = destination::check(destination, directory)?;
     let survey = source.check()?;
     let prefix = Prefix::find(&source, &survey)?;

@@ -3,7 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 use std::{fs, io};
 
-use crate::tool::inspect::error::Error;
+use super::error::Error;
 
 /// The real path of `destination`, if that is a missing or empty directory outside `source`.
 pub(super) fn check(destination: &Path, source: &Path) -> Result<PathBuf, Error> {
