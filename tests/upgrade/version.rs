@@ -26,6 +26,19 @@ fn opening_reading_and_closing_leave_format_1() {
 }
 
 #[test]
+fn a_read_only_handle_reads_and_backs_up_format_1() {
+    for store in STORES {
+        let (dir, copy) = (copy_of_the_database(), tempfile::tempdir().unwrap());
+        let db = Database::builder().store(store).open_read_only(&dir).unwrap();
+        Rows::stored().edit(&open(store, &dir), &[Edit::Update(1)]);
+        Rows::stored().assert_held_by(&db);
+        db.backup(&copy).unwrap();
+        assert_eq!(format_of(&copy), 1, "{store:?}");
+        Rows::stored().assert_held_by(&open(store, &copy));
+    }
+}
+
+#[test]
 fn transactions_that_commit_no_write_leave_format_1() {
     for store in STORES {
         let dir = copy_of_the_database();

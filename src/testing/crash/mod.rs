@@ -12,6 +12,7 @@ mod damage;
 mod io_failures;
 mod layout;
 mod needed_syncs;
+mod read_only;
 mod reopening;
 mod retention;
 mod schema;

@@ -174,6 +174,12 @@ impl Stall {
         let is_reached = |state: &State| state.gate.as_ref().is_some_and(|gate| gate.is_reached);
         assert!(self.0.wait_until(is_reached), "no operation reached the stall");
     }
+
+    /// Releases the operation that is being held up, and holds up the next.
+    pub fn let_one_pass(&self) {
+        self.0.state.lock().gate.iter_mut().for_each(|gate| gate.is_reached = false);
+        self.0.waiters.wake_all();
+    }
 }
 
 impl Drop for Stall {
