@@ -10,7 +10,7 @@ use super::instance::Instance;
 use super::lifetime::Open;
 use super::sample::Sample;
 use crate::clock::{RetentionWindow, WallClock};
-use crate::directory::{Directory, Gather, Recovered, Viewed, freeze, recover, view};
+use crate::directory::{Directory, Gather, Recovered, Viewed, freeze_prefix, recover, view};
 use crate::disk::{Disk, Lock, OsDisk};
 use crate::engine::{Core, Durable, FeedLimits, ReadOnly};
 use crate::format::frame::Record;
@@ -211,7 +211,7 @@ impl Builder {
     pub(super) fn start_read_only(&self, path: &Path) -> Result<Open> {
         let retention = self.chosen_retention()?;
         let dir = Directory::existing(Arc::clone(&self.disk), path)?;
-        let frozen = freeze(&dir)?;
+        let frozen = freeze_prefix(&dir)?;
         let Viewed { files, end, records } = view::<Gathered>(&frozen, retention)?;
 
         let manifest = files.manifest();

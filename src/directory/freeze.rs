@@ -25,7 +25,7 @@ const MAX_ATTEMPTS: usize = 64;
 const MAX_OPEN_OF_WHOLE_HISTORY: usize = 64;
 
 /// The result holds every commit that was durable before the call.
-pub(crate) fn freeze(dir: &Directory) -> Result<Frozen> {
+pub(crate) fn freeze_prefix(dir: &Directory) -> Result<Frozen> {
     for _ in 0..MAX_ATTEMPTS {
         if let Some(files) = attempt(dir)? {
             return Ok(Frozen::new(dir, files));

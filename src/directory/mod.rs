@@ -24,7 +24,7 @@ use std::path::{Path, PathBuf};
 pub(crate) use checkpoint_file::{CheckpointFile, write_checkpoint};
 pub(crate) use copy::copy_prefix;
 pub(crate) use files::Files;
-pub(crate) use freeze::freeze;
+pub(crate) use freeze::freeze_prefix;
 pub(crate) use frozen::Frozen;
 pub(crate) use live::LiveRecords;
 pub(crate) use recovery::{Gather, Recovered, Viewed, recover, view};

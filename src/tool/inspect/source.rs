@@ -11,7 +11,7 @@ use super::damage::{Damage, Fault};
 use super::error::Error;
 use super::read_only::ReadOnlyDisk;
 use crate::directory::reader::BatchReader;
-use crate::directory::{Directory, NEW_SEGMENT_BYTES, freeze};
+use crate::directory::{Directory, NEW_SEGMENT_BYTES, freeze_prefix};
 use crate::disk::{Access, Lock, Mode};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableInfo};
@@ -55,7 +55,7 @@ impl Source {
     /// Takes the commits that are durable now, and lets any writer go on.
     pub fn live(path: &Path) -> Result<Self, Error> {
         let (original, progress) = open_directory(path)?;
-        let dir = match freeze(&original) {
+        let dir = match freeze_prefix(&original) {
             Ok(frozen) => frozen.dir,
             Err(error @ crate::Error::MissingFile { .. }) => {
                 check_is_database(&original, path)?;
