@@ -27,6 +27,8 @@ pub mod history;
 pub mod leaves;
 pub mod linearise;
 pub mod script;
+#[cfg(reuses_stacks)]
+mod stacks;
 pub mod stall;
 pub mod world;
 
