@@ -90,7 +90,9 @@ impl Turns {
     /// Runs one of these waits on this thread.
     pub fn block_on(&self, wait: impl Future<Output = ()>) {
         let mut wait = pin!(wait);
-        while block_until(wait.as_mut(), Some(Instant::now() + FIRST_TURN / 8)).is_none() {
+        // Loom must not depend on the time.
+        let deadline = || (!cfg!(anabranch_loom)).then(|| Instant::now() + FIRST_TURN / 8);
+        while block_until(wait.as_mut(), deadline()).is_none() {
             self.end_overlong_turn();
         }
     }

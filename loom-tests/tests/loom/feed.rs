@@ -1,10 +1,15 @@
 //! The change feed against commits and closing.
 
+use std::pin::pin;
+use std::task::{Context, Waker};
+
+use anabranch_loom::internals::block_on;
 use anabranch_loom::types::Balance;
 use anabranch_loom::{Error, Feed};
 
 use crate::harness::explore::{Preemptions, Racer, explore, race, race_all};
 use crate::harness::history::Key::{A, B, X};
+use crate::harness::stall::{Gate, Stall};
 use crate::harness::world::World;
 
 fn watch(world: &World) -> Feed<u8, Balance> {
@@ -63,6 +68,46 @@ on_stores! {
             race(&world, |_| other.commit().unwrap(), watcher).1
         });
         assert_eq!(seen, [[1, 2]].into());
+    }
+
+    fn a_commit_that_is_ready_does_not_wait_for_a_later_one_in_flight(store) {
+        let seen = explore(store.long().preemptions(1), move || {
+            let world = World::new(store);
+            let (gate, mut feed) = (Gate::table(&world), watch(&world));
+            world.incrementing(A, 1).commit().unwrap();
+            let mut later = world.incrementing(B, 1);
+            let stall = Stall::installing(&mut later, &gate, 1);
+            let watcher = move |_: &World| {
+                stall.wait_until_reached();
+                let ready = feed.recv().unwrap();
+                stall.resume();
+                [ready, feed.recv().unwrap()].map(|commit| commit.timestamp.get())
+            };
+            race(&world, |_| later.commit().unwrap(), watcher).1
+        });
+        assert_eq!(seen, [[2, 3]].into());
+    }
+
+    fn a_task_yields_while_an_earlier_commit_is_in_flight(store) {
+        let seen = explore(store.long().preemptions(2), move || {
+            let world = World::new(store);
+            let (gate, mut feed) = (Gate::table(&world), watch(&world));
+            let [mut earlier, own] = [B, A].map(|key| world.incrementing(key, 1));
+            let stall = Stall::installing(&mut earlier, &gate, 1);
+            let executor = move |_: &World| {
+                stall.wait_until_reached();
+                own.commit().unwrap();
+                let first = {
+                    let mut first = pin!(feed.recv_async());
+                    assert!(first.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+                    stall.resume();
+                    block_on(first)
+                };
+                [first, feed.recv()].map(|commit| commit.unwrap().timestamp.get())
+            };
+            race(&world, |_| earlier.commit().unwrap(), executor).1
+        });
+        assert_eq!(seen, [[2, 3]].into());
     }
 
     fn closing_ends_it_after_the_last_commit_that_got_in(store) {

@@ -1,6 +1,6 @@
 //! Callers of `transact` that have lost so often that they are given a turn.
 //!
-//! They are tasks, because a thread's wait for a turn goes by the clock.
+//! They are tasks, so that a test can stop one just as it has queued.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -53,6 +53,27 @@ on_stores! {
             (attempts, world.read(&world.db.snapshot(), A))
         });
         assert_eq!(seen, [(1, Some(12))].into());
+    }
+
+    fn a_plain_commit_gives_way_too(store) {
+        let seen = explore(BOUND, move || {
+            let world = World::new(store);
+            let (holder, tx) = (loser(&world, A), world.incrementing(A, 2));
+            let (attempts, _) = race(&world, |_| block_on(holder), |_| tx.commit().unwrap());
+            (attempts, world.read(&world.db.snapshot(), A))
+        });
+        assert_eq!(seen, [(1, Some(13))].into());
+    }
+
+    /// The holder can go on only once its thread's commit has returned.
+    fn a_commit_on_the_holders_own_thread_does_not_give_way(store) {
+        let seen = explore(BOUND, move || {
+            let world = World::new(store);
+            let holder = loser(&world, A);
+            world.incrementing(A, 2).commit().unwrap();
+            (block_on(holder), world.read(&world.db.snapshot(), A))
+        });
+        assert_eq!(seen, [(1, Some(13))].into());
     }
 
     fn a_holder_that_is_dropped_passes_the_turn_on(store) {

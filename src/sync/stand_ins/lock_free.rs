@@ -97,11 +97,13 @@ impl<T> OnceLock<T> {
         self.value.get().filter(|_| is_set)
     }
 
-    /// For callers that exclude each other.
+    /// Callers must exclude each other, unless `init` takes no step that loom sees.
     pub fn get_or_init(&self, init: impl FnOnce() -> T) -> &T {
         let value = self.value.get_or_init(init);
-        self.is_set.store(true, Ordering::Release);
-        self.is_settled.store(!is_exploring(), Ordering::Relaxed);
+        if !self.is_settled.load(Ordering::Relaxed) {
+            self.is_set.store(true, Ordering::Release);
+            self.is_settled.store(!is_exploring(), Ordering::Relaxed);
+        }
         value
     }
 }

@@ -21,6 +21,7 @@ macro_rules! store {
     };
 }
 
+pub mod clock;
 pub mod disk;
 pub mod explore;
 pub mod history;

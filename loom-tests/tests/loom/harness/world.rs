@@ -11,6 +11,7 @@ use anabranch_loom::{
     Transaction,
 };
 
+use super::clock;
 use super::disk::{Image, MemoryDisk};
 use super::explore::{Preemptions, explore};
 use super::history::Key::{A, B};
@@ -116,7 +117,8 @@ impl World {
     }
 
     fn open(store: Store, disk: MemoryDisk) -> Self {
-        let db = store.kind.open(Database::builder().simulated(Arc::new(disk.clone()))).unwrap();
+        let builder = Database::builder().simulated(Arc::new(disk.clone())).wall_clock(clock::now);
+        let db = store.kind.open(builder).unwrap();
         let ordered = (store.layout != Layout::Plain).then(|| db.ordered_table("main").unwrap());
         let (main, other) = (db.table("main").unwrap(), db.table("other").unwrap());
         Self { store, db, disk, main, ordered, other }
