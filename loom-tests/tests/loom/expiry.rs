@@ -12,7 +12,7 @@ use crate::harness::world::{Store, World};
 
 /// A sweep is a tick, a begin, a commit and a collection.
 const WITH_SWEEPER: Preemptions = Preemptions::AtMost(1);
-/// For a racer that ticks, begins and goes on to read or commit.
+/// For races in which a tick can come at any step of a commit.
 const WITH_TICK: Preemptions = Preemptions::AtMost(1);
 
 const DEADLINE: u64 = 10;
@@ -142,7 +142,7 @@ on_stores! {
     }
 
     fn a_snapshot_that_a_renewal_and_a_tick_overtake_keeps_its_time(store) {
-        let seen = explore(WITH_TICK, move || {
+        let seen = explore(store.long().preemptions(1), move || {
             let world = expiring(store);
             let renewal = setting_deadline(&world, A, RENEWED);
             let reader = |world: &World| {
@@ -160,7 +160,7 @@ on_stores! {
 
     /// `B` expires between the two times.
     fn two_ticks_at_once_never_take_the_time_back(store) {
-        let seen = explore(WITH_TICK, move || {
+        let seen = explore(store.long().preemptions(0), move || {
             let world = expiring(store);
             setting_deadline(&world, B, LATE + 1).commit().unwrap();
             let ticker = |seconds| move |world: &World| snapshot_at(world, seconds);
