@@ -124,7 +124,7 @@ impl Part {
     /// Call it once the commit cannot fail, and before it releases its latches.
     #[inline]
     pub fn settle(&mut self, ct: Timestamp) {
-        if !self.ledger.rescheduled.is_empty() {
+        if self.sets_deadlines || !self.ledger.rescheduled.is_empty() {
             self.settle_deadlines();
         }
         self.status.count_keys(self.ledger.growth.keys);
@@ -135,8 +135,9 @@ impl Part {
     }
 
     fn settle_deadlines(&mut self) {
-        for change in &self.ledger.rescheduled {
-            self.latches.want_write(ShardId::of(change.hash));
+        // Not only the rescheduled: a deadline that has passed removes a key that never had one.
+        for &hash in &self.installed {
+            self.latches.want_write(ShardId::of(hash));
         }
         self.status.schedule.apply(&mut self.ledger.rescheduled);
     }
