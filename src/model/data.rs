@@ -24,12 +24,16 @@ impl DataType {
     /// Whether a key of this type takes `update`.
     pub fn accepts(self, update: &Update) -> bool {
         match update {
-            Update::AssignNumber(_) | Update::Incr(_) => {
+            Update::AssignNumber(_) | Update::Incr(_) | Update::IncrUpTo { .. } => {
                 matches!(self, Self::Counter | Self::Balance)
             }
             Update::AssignWord(_) => matches!(self, Self::Register | Self::Lww | Self::Multi),
             Update::Add(_) | Update::Remove(_) => self == Self::Set,
-            Update::Delete => true,
+            Update::Delete
+            | Update::Expire(_)
+            | Update::ExpireAt(_)
+            | Update::ExpireIfUnset(_)
+            | Update::Persist => true,
         }
     }
 }
@@ -50,6 +54,21 @@ pub enum Update {
     Remove(String),
     /// Assigns "absent" to a key of any type.
     Delete,
+    /// Adds to a counter or a balance, and limits how far the commit may raise it.
+    IncrUpTo {
+        /// What to add.
+        amount: i64,
+        /// The highest value that the commit may raise the key to.
+        limit: i64,
+    },
+    /// Sets the deadline to this long after the commit.
+    Expire(u64),
+    /// Sets the deadline to this time.
+    ExpireAt(u64),
+    /// As `Expire`, unless the key has a deadline.
+    ExpireIfUnset(u64),
+    /// Clears the deadline.
+    Persist,
 }
 
 /// The value of a key that is not absent.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::deadline::Step;
 use super::effect::Effect;
 use super::state::State;
 use super::{Key, Timestamp, Update};
@@ -30,11 +31,22 @@ pub enum Isolation {
 pub(super) struct Buffered<T> {
     pub(super) initial: State<T>,
     pub(super) effect: Effect,
+    /// The same updates, as the deadline sees them.
+    pub(super) steps: Vec<Step>,
+    /// The time of the last update to the deadline, if there was one.
+    pub(super) deadline_updated_at: Option<u64>,
+    /// The lowest limit given.
+    pub(super) limit: Option<i64>,
 }
 
 impl<T: Timestamp> Buffered<T> {
     pub(super) fn new(initial: State<T>) -> Self {
-        Self { initial, effect: Effect::default() }
+        let (effect, steps) = Default::default();
+        Self { initial, effect, steps, deadline_updated_at: None, limit: None }
+    }
+
+    pub(super) fn has_effect(&self) -> bool {
+        self.effect != Effect::default()
     }
 
     pub(super) fn compose(&mut self, update: &Update) {
@@ -46,23 +58,29 @@ impl<T: Timestamp> Buffered<T> {
     }
 }
 
-/// The paper's transaction descriptor, followed by the two fields that isolation levels need.
+/// The paper's transaction descriptor, followed by what isolation levels and deadlines need.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Descriptor<T> {
     pub(super) id: TxnId,
     pub(super) st: T,
     /// The keys that `init_key` has fired for, so the written ones too.
     pub(super) read_set: BTreeSet<Key>,
+    /// The commit takes out the keys whose updates came to nothing.
     pub(super) write_set: BTreeSet<Key>,
     pub(super) buffer: BTreeMap<Key, Buffered<T>>,
     pub(super) ct: Option<T>,
     pub(super) isolation: Isolation,
     /// The keys that `read` has fired for.
     pub(super) explicit_reads: BTreeSet<Key>,
+    /// The keys that it guards whatever its level.
+    pub(super) guarded: BTreeSet<Key>,
+    /// What its reads judge deadlines by. With `None`, no key is overdue.
+    pub(super) time: Option<u64>,
+    pub(super) commit_time: Option<u64>,
 }
 
-impl<T> Descriptor<T> {
-    pub(super) fn new(id: TxnId, st: T, isolation: Isolation) -> Self {
+impl<T: Timestamp> Descriptor<T> {
+    pub(super) fn new(id: TxnId, st: T, isolation: Isolation, time: Option<u64>) -> Self {
         Self {
             id,
             st,
@@ -72,11 +90,14 @@ impl<T> Descriptor<T> {
             ct: None,
             isolation,
             explicit_reads: BTreeSet::new(),
+            guarded: BTreeSet::new(),
+            time,
+            commit_time: None,
         }
     }
 
-    /// The buffer's entry for each key of the write set.
+    /// The buffer's entry for each key that has an effect.
     pub(super) fn writes(&self) -> impl Iterator<Item = (&Key, &Buffered<T>)> {
-        self.buffer.iter().filter(|(key, _)| self.write_set.contains(*key))
+        self.buffer.iter().filter(|(_, buffered)| buffered.has_effect())
     }
 }

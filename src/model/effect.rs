@@ -62,9 +62,15 @@ impl From<Update> for Effect {
             Update::AssignNumber(to) => effect.assignment = Some(Assignment::Number(to.into())),
             Update::AssignWord(to) => effect.assignment = Some(Assignment::Word(to)),
             Update::Delete => effect.assignment = Some(Assignment::Absent),
-            Update::Incr(by) => effect.increment = Some(by.into()),
+            Update::Incr(by) | Update::IncrUpTo { amount: by, .. } => {
+                effect.increment = Some(by.into());
+            }
             Update::Add(element) => effect.added = [element].into(),
             Update::Remove(element) => effect.removed = [element].into(),
+            Update::Expire(_)
+            | Update::ExpireAt(_)
+            | Update::ExpireIfUnset(_)
+            | Update::Persist => {}
         }
         effect
     }

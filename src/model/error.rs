@@ -10,14 +10,17 @@ pub enum Refusal {
     BeforeSnapshot,
     /// A committed transaction has this `ct`.
     Duplicate,
-    /// The commit would land inside a snapshot that someone has used.
+    /// The commit would land inside a snapshot that someone has used, or reorder the writes to a
+    /// key with deadlines.
     Inversion,
-    /// The isolation level forbids a write that a concurrent transaction has committed.
+    /// The isolation level forbids a write that a concurrent transaction has committed, or an expiry.
     Conflict,
     /// A counter or a balance would be left outside `i64`.
     Overflow,
     /// A balance would be left below zero.
     Insufficient,
+    /// A key would be raised to above a limit that the transaction gave for it.
+    Exceeded,
 }
 
 impl fmt::Display for Refusal {
@@ -29,6 +32,7 @@ impl fmt::Display for Refusal {
             Self::Conflict => "conflict",
             Self::Overflow => "overflow",
             Self::Insufficient => "insufficient",
+            Self::Exceeded => "exceeded",
         })
     }
 }
@@ -53,6 +57,8 @@ pub enum Error {
     Overflow,
     /// The commit is refused. The transaction is still running, until it is aborted.
     Refused(Refusal),
+    /// The time is later than the present, or than a commit that the snapshot cannot see.
+    TimeTooLate,
 }
 
 impl fmt::Display for Error {
@@ -65,6 +71,7 @@ impl fmt::Display for Error {
             Self::NotInitialised => "the key is not in the read set",
             Self::WrongType => "the key's type does not take this update",
             Self::Overflow => "the value does not fit in 64 bits",
+            Self::TimeTooLate => "the time is too late for the snapshot",
             Self::Refused(why) => return write!(f, "the commit is refused: {why}"),
         })
     }

@@ -6,7 +6,7 @@
 //!
 //! A [`Model`] has one method for each of the six rules. A rule whose premises do not hold returns
 //! an [`Error`] and changes nothing. The whole state is `Clone`, `Eq` and `Hash`, so a checker can
-//! branch on it.
+//! branch on it. Time stands at 0 until [`Model::advance_to`] moves it.
 //!
 //! ```
 //! use anabranch::model::{DataType, Isolation, MapStore, Model, Premise, TxnId, Update, Value};
@@ -27,9 +27,11 @@
 //! ```
 
 mod data;
+mod deadline;
 mod descriptor;
 mod effect;
 mod error;
+mod expiry;
 pub(crate) mod journal_store;
 #[cfg(test)]
 mod laws;

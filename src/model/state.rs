@@ -70,6 +70,12 @@ impl<T: Timestamp> State<T> {
         states.fold(first, |merged, state| merged.merge(state))
     }
 
+    /// Without what the commits up to and including `ct` contributed.
+    pub(super) fn after(mut self, ct: &T) -> Self {
+        self.live.retain(|(stamp, _)| stamp > ct);
+        self
+    }
+
     fn masks(&self, stamped: &(T, Part)) -> bool {
         self.seen.contains(&stamped.0) && !self.live.contains(stamped)
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::deadline::Life;
 use super::descriptor::Descriptor;
 use super::{DataType, Key, Store, TxnId};
 
@@ -16,6 +17,11 @@ pub struct Model<S: Store> {
     pub(super) aborted: BTreeMap<TxnId, Descriptor<S::Timestamp>>,
     /// The `st` and key of each [`Model::lookup`]: committed readers that took no id and no `ct`.
     pub(super) lookups: BTreeSet<(S::Timestamp, Key)>,
+    /// The present, in no particular unit.
+    pub(super) now: u64,
+    /// What each commit of a key has left, in order, from the first that updated its deadline. They
+    /// are kept here so that the stores stay the paper's.
+    pub(super) lives: BTreeMap<Key, Vec<Life<S::Timestamp>>>,
     pub(super) premise: Premise,
     pub(super) types: BTreeMap<Key, DataType>,
 }

@@ -102,3 +102,10 @@ fn a_key_beyond_the_engines_limit_gets_its_line_number() {
     let message = complaint(run(history, &["--store", "durable"]));
     assert!(message.contains("line 4: ") && message.contains("over the limit"), "{message}");
 }
+
+#[test]
+fn time_is_a_transactions_name_before_a_verb() {
+    assert_eq!(replay("time begin\ntime 5\ntime commit", &[]), "time commit = ok\n");
+    let message = complaint(run("time -1", &[]));
+    assert!(message.contains("line 1: `-1` is not a whole number of milliseconds"), "{message}");
+}

@@ -2,9 +2,11 @@
 //!
 //! It uses the public API alone, because the equivalence tests compile this file too.
 
-use crate::model::{self, Refusal, Update, Value};
+use std::time::{Duration, SystemTime};
+
+use crate::model::{self, DataType, Refusal, Update, Value};
 use crate::types::{Assign, Balance, Counter, Delete, Increment, Lww, MultiValue, Register, Set};
-use crate::{Database, Error, Isolation, Result, Table};
+use crate::{Database, Error, Isolation, Result, Table, Transaction};
 
 /// Evaluates `$body` with `$D` standing for the engine's type that matches a [`model::DataType`].
 macro_rules! with_type {
@@ -31,7 +33,7 @@ pub(super) use with_type;
 
 /// One of the engine's types that the model has too.
 pub(super) trait Modelled: Delete + Sized {
-    /// `update` must be one that the type [accepts](model::DataType::accepts).
+    /// `update` must be a plain effect that the type [accepts](model::DataType::accepts).
     fn effect(update: Update) -> Self::Effect;
 
     fn to_model(value: Self::Value) -> Value;
@@ -71,6 +73,58 @@ fn words<'a>(words: impl IntoIterator<Item = &'a String>) -> Value {
     Value::Words(words.into_iter().cloned().collect())
 }
 
+/// The model's times are in milliseconds, from a day that leaves room before it.
+pub(super) fn system_time(time: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(86_400) + Duration::from_millis(time)
+}
+
+/// Whether it concerns the key's value, and not its deadline alone.
+pub(super) fn is_effect(update: &Update) -> bool {
+    use Update::{Expire, ExpireAt, ExpireIfUnset, Persist};
+    !matches!(update, Expire(_) | ExpireAt(_) | ExpireIfUnset(_) | Persist)
+}
+
+/// Makes the call that a user would for `update`, which `data_type` must accept.
+pub(super) fn update(
+    db: &Database,
+    tx: &mut Transaction,
+    (key, data_type): (&str, DataType),
+    update: Update,
+) -> Result<()> {
+    match (data_type, update) {
+        (DataType::Counter, Update::AssignNumber(to)) => tx.put(&Counter::table(db)?, key, to),
+        (_, Update::AssignNumber(to)) => tx.put(&Balance::table(db)?, key, to),
+        (DataType::Register, Update::AssignWord(to)) => tx.put(&Register::table(db)?, key, to),
+        (DataType::Lww, Update::AssignWord(to)) => tx.put(&Lww::table(db)?, key, to),
+        (_, Update::AssignWord(to)) => tx.put(&MultiValue::table(db)?, key, to),
+        (DataType::Counter, Update::IncrUpTo { amount, limit }) => {
+            tx.incr_up_to(&Counter::table(db)?, key, amount, limit)
+        }
+        (_, Update::IncrUpTo { amount, limit }) => {
+            tx.incr_up_to(&Balance::table(db)?, key, amount, limit)
+        }
+        (_, update) => with_type!(data_type, D => update_any(tx, &D::table(db)?, key, update)),
+    }
+}
+
+fn update_any<D: Modelled>(
+    tx: &mut Transaction,
+    table: &Table<String, D>,
+    key: &str,
+    update: Update,
+) -> Result<()> {
+    match update {
+        Update::Delete => tx.delete(table, key),
+        Update::Expire(millis) => tx.expire(table, key, Duration::from_millis(millis)),
+        Update::ExpireAt(time) => tx.expire_at(table, key, system_time(time)),
+        Update::ExpireIfUnset(millis) => {
+            tx.expire_if_unset(table, key, Duration::from_millis(millis))
+        }
+        Update::Persist => tx.persist(table, key),
+        effect => tx.update(table, key, D::effect(effect)),
+    }
+}
+
 pub(super) fn isolation(level: model::Isolation) -> Isolation {
     match level {
         model::Isolation::Serializable => Isolation::Serializable,
@@ -87,6 +141,7 @@ pub(super) fn refusal(error: Error) -> Result<Refusal> {
         Error::Conflict { .. } => Ok(Refusal::Conflict),
         Error::Overflow { .. } => Ok(Refusal::Overflow),
         Error::Insufficient { .. } => Ok(Refusal::Insufficient),
+        Error::Exceeded { .. } => Ok(Refusal::Exceeded),
         failure => Err(failure),
     }
 }

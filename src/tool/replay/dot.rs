@@ -54,6 +54,7 @@ fn nodes<'a>(history: &History, outcomes: &'a [Outcome<'_>]) -> Vec<Node<'a>> {
                 lookups.push(Node { st: at, ct: None, label, is_lookup: true });
                 continue;
             }
+            Outcome::Waited => continue,
             Outcome::Began { id, st } => {
                 let label = vec![history.name(*id).to_owned()];
                 txns.push(Node { st, ct: None, label, is_lookup: false });

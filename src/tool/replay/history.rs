@@ -27,6 +27,7 @@ impl History {
 pub(super) enum Step {
     Txn(TxnId, Action),
     Lookup { key: String, at: Option<Stamp> },
+    Time(u64),
 }
 
 pub(super) enum Action {
@@ -37,7 +38,7 @@ pub(super) enum Action {
     Abort,
 }
 
-/// The verb of an update, and its operand if it has one.
+/// The verb of an update, and its operands if it has any.
 pub(super) fn spell(update: &Update) -> (&'static str, Option<String>) {
     match update {
         Update::AssignNumber(number) => ("assign", Some(number.to_string())),
@@ -46,5 +47,10 @@ pub(super) fn spell(update: &Update) -> (&'static str, Option<String>) {
         Update::Add(element) => ("add", Some(element.clone())),
         Update::Remove(element) => ("remove", Some(element.clone())),
         Update::Delete => ("delete", None),
+        Update::IncrUpTo { amount, limit } => ("incr-up-to", Some(format!("{amount} {limit}"))),
+        Update::Expire(lifetime) => ("expire", Some(lifetime.to_string())),
+        Update::ExpireAt(time) => ("expire-at", Some(time.to_string())),
+        Update::ExpireIfUnset(lifetime) => ("expire-if-unset", Some(lifetime.to_string())),
+        Update::Persist => ("persist", None),
     }
 }

@@ -14,6 +14,8 @@ pub(in crate::tool) enum Mistake {
     Unexpected { expected: String, found: String },
     #[error("`{0}` is not a whole number that fits in 64 bits")]
     Number(String),
+    #[error("`{0}` is not a whole number of milliseconds from 0 to {max}", max = u32::MAX)]
+    Milliseconds(String),
     #[error(transparent)]
     Timestamp(#[from] NotAStamp),
     #[error("timestamp {found} is not of the same kind and length as {first} on line {line}")]

@@ -1,6 +1,8 @@
 //! Replay on the engine, in memory or in a temporary directory.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use tempfile::TempDir;
 
@@ -21,6 +23,7 @@ pub(super) struct OnEngine<'a> {
     /// The transactions' names, by `ct`.
     committers: BTreeMap<Timestamp, &'a str>,
     store: StoreKind,
+    time: Arc<AtomicU64>,
     db: Database,
     /// After `db`, so that it is removed only once that has closed.
     dir: Option<TempDir>,
@@ -28,6 +31,7 @@ pub(super) struct OnEngine<'a> {
 
 struct Running {
     tx: Transaction,
+    /// The keys that it has an effect on.
     written: BTreeSet<String>,
 }
 
@@ -38,7 +42,14 @@ impl<'a> OnEngine<'a> {
             integer(stamp).map_err(|error| error.on_line(*line))?;
         }
         let store = on_disk.unwrap_or_default();
-        let builder = Database::builder().retention(Retention::Everything).store(store);
+        let time = Arc::new(AtomicU64::new(0));
+        let wall_clock = Arc::clone(&time);
+        // A sweeper would take timestamps that the history may want.
+        let builder = Database::builder()
+            .unmaintained()
+            .wall_clock(move || bridge::system_time(wall_clock.load(Ordering::Relaxed)))
+            .retention(Retention::Everything)
+            .store(store);
         let dir = on_disk.map(|_| TempDir::with_prefix("anabranch-replay-"));
         let dir = dir.transpose().map_err(Error::NoTemporaryDirectory)?;
         let db = match &dir {
@@ -46,7 +57,7 @@ impl<'a> OnEngine<'a> {
             None => builder.in_memory(),
         };
         let (running, versions, committers) = Default::default();
-        Ok(Self { history, running, versions, committers, store, db, dir })
+        Ok(Self { history, running, versions, committers, store, time, db, dir })
     }
 
     fn begin_at(&self, st: &Stamp, isolation: Isolation) -> Result<Transaction, Error> {
@@ -107,10 +118,10 @@ impl Target for OnEngine<'_> {
 
     fn update(&mut self, id: TxnId, key: &str, update: &Update) -> Result<(), Error> {
         self.within(id, |this, Running { tx, written }| {
-            written.insert(key.to_owned());
-            with_type!(this.history.keys[key], D => {
-                Ok(tx.update(&D::table(&this.db)?, key, D::effect(update.clone()))?)
-            })
+            if bridge::is_effect(update) {
+                written.insert(key.to_owned());
+            }
+            Ok(bridge::update(&this.db, tx, (key, this.history.keys[key]), update.clone())?)
         })
     }
 
@@ -126,12 +137,11 @@ impl Target for OnEngine<'_> {
             None => tx.commit(),
         };
         match committed {
-            Ok(ct) if !written.is_empty() => {
+            Ok(ct) => {
                 self.committers.insert(ct, self.history.name(id));
                 self.versions.extend(written.into_iter().map(|key| ((key, ct), st)));
                 Ok(None)
             }
-            Ok(_) => Ok(None),
             Err(error) => Ok(Some(bridge::refusal(error)?)),
         }
     }
@@ -143,6 +153,12 @@ impl Target for OnEngine<'_> {
     fn lookup(&mut self, key: &str, at: &Stamp) -> Result<Reading, Error> {
         // A transaction, because a snapshot may not be ahead of the clock.
         self.get(&mut self.begin_at(at, Isolation::Causal)?, key)
+    }
+
+    fn advance_to(&mut self, time: u64) {
+        self.time.fetch_max(time, Ordering::Relaxed);
+        // The engine then knows the time, even if the next commit has no reason to ask.
+        drop(self.db.snapshot());
     }
 
     fn show(&mut self, history: &History) -> Result<Vec<String>, Error> {

@@ -52,6 +52,10 @@ impl<S: Store<Timestamp = Stamp> + Show> Target for OnModel<S> {
         Reading::of_model(self.0.lookup(key, at.clone()))
     }
 
+    fn advance_to(&mut self, time: u64) {
+        self.0.advance_to(time);
+    }
+
     fn show(&mut self, history: &History) -> Result<Vec<String>, Error> {
         self.0.store.show(history)
     }

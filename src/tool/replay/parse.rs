@@ -20,6 +20,11 @@ enum Verb {
     Delete,
     Commit,
     Abort,
+    IncrUpTo,
+    Expire,
+    ExpireAt,
+    ExpireIfUnset,
+    Persist,
 }
 
 const VERBS: Keywords<Verb> = Keywords {
@@ -34,6 +39,11 @@ const VERBS: Keywords<Verb> = Keywords {
         ("delete", Verb::Delete),
         ("commit", Verb::Commit),
         ("abort", Verb::Abort),
+        ("incr-up-to", Verb::IncrUpTo),
+        ("expire", Verb::Expire),
+        ("expire-at", Verb::ExpireAt),
+        ("expire-if-unset", Verb::ExpireIfUnset),
+        ("persist", Verb::Persist),
     ],
 };
 
@@ -96,6 +106,9 @@ impl Parser {
         } else if first.eq_ignore_ascii_case("lookup") {
             let step = Step::Lookup { key: self.key(&mut words)?, at: self.stamp(&mut words)? };
             self.history.steps.push((self.line, step));
+        } else if first.eq_ignore_ascii_case("time") && !words.next_is_word() {
+            // Before a verb, `time` is a transaction's name.
+            self.history.steps.push((self.line, Step::Time(words.milliseconds()?)));
         } else {
             let verb = words.keyword(&VERBS)?;
             let step = Step::Txn(self.transaction(first, verb)?, self.action(verb, &mut words)?);
@@ -136,9 +149,7 @@ impl Parser {
             Verb::Read => Action::Read { key: self.key(words)? },
             Verb::Commit => Action::Commit { ct: self.stamp(words)? },
             Verb::Abort => Action::Abort,
-            Verb::Assign | Verb::Incr | Verb::Add | Verb::Remove | Verb::Delete => {
-                self.update(verb, words)?
-            }
+            _ => self.update(verb, words)?,
         })
     }
 
@@ -153,6 +164,13 @@ impl Parser {
             (Verb::Incr, _) => Update::Incr(words.number()?),
             (Verb::Add, _) => Update::Add(words.word("an element")?.to_owned()),
             (Verb::Remove, _) => Update::Remove(words.word("an element")?.to_owned()),
+            (Verb::IncrUpTo, _) => {
+                Update::IncrUpTo { amount: words.number()?, limit: words.number()? }
+            }
+            (Verb::Expire, _) => Update::Expire(words.milliseconds()?),
+            (Verb::ExpireAt, _) => Update::ExpireAt(words.milliseconds()?),
+            (Verb::ExpireIfUnset, _) => Update::ExpireIfUnset(words.milliseconds()?),
+            (Verb::Persist, _) => Update::Persist,
             _ => Update::Delete,
         };
         if !data_type.accepts(&update) {

@@ -16,6 +16,7 @@ pub(super) trait Target {
     fn commit(&mut self, id: TxnId, ct: &Stamp) -> Result<Option<Refusal>, Error>;
     fn abort(&mut self, id: TxnId) -> Result<(), Error>;
     fn lookup(&mut self, key: &str, at: &Stamp) -> Result<Reading, Error>;
+    fn advance_to(&mut self, time: u64);
     /// The store's contents, one version or record to a line.
     fn show(&mut self, history: &History) -> Result<Vec<String>, Error>;
 }
@@ -58,6 +59,7 @@ pub(super) enum Outcome<'a> {
     Refused { id: TxnId, why: Refusal },
     Aborted { id: TxnId },
     LookedUp { key: &'a str, at: Stamp, at_was_given: bool, reading: Reading },
+    Waited,
 }
 
 pub(super) fn play<'a>(
@@ -107,13 +109,20 @@ fn play_step<'a>(
             let reading = target.lookup(key, &at)?;
             Outcome::LookedUp { key, at, at_was_given: given.is_some(), reading }
         }
+        Step::Time(time) => {
+            target.advance_to(time);
+            Outcome::Waited
+        }
     })
 }
 
 /// One line for each read, commit and lookup.
 pub(super) fn transcript(history: &History, outcomes: &[Outcome<'_>]) -> Vec<String> {
     let line = |outcome: &Outcome<'_>| match outcome {
-        Outcome::Began { .. } | Outcome::Updated { .. } | Outcome::Aborted { .. } => None,
+        Outcome::Began { .. }
+        | Outcome::Updated { .. }
+        | Outcome::Aborted { .. }
+        | Outcome::Waited => None,
         Outcome::Read { id, key, reading } => {
             Some(format!("{} read {key} = {reading}", history.name(*id)))
         }

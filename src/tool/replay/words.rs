@@ -63,6 +63,16 @@ impl<'a> Words<'a> {
         word.parse().map_err(|_| Mistake::Number(word.to_owned()))
     }
 
+    /// Few enough that the engine can hold any sum of two.
+    pub(super) fn milliseconds(&mut self) -> Result<u64, Mistake> {
+        let word = self.word("a number of milliseconds")?;
+        word.parse::<u32>().map(u64::from).map_err(|_| Mistake::Milliseconds(word.to_owned()))
+    }
+
+    pub(super) fn next_is_word(&self) -> bool {
+        self.rest.starts_with(char::is_alphabetic)
+    }
+
     /// A timestamp, unless the line ends or goes on with a letter.
     pub(super) fn stamp(&mut self) -> Result<Option<Stamp>, Mistake> {
         let end = match self.rest.chars().next() {
