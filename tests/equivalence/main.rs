@@ -5,21 +5,26 @@
 
 #[path = "../../src/tool/replay/bridge.rs"]
 mod bridge;
+mod cases;
+mod deadlines;
 #[path = "../model/generate.rs"]
 mod generate;
+mod guarded;
 mod pair;
 mod reads;
 mod setup;
+mod time;
+mod wall_clock;
 mod writes;
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 // The bridge finds these at the root of whichever crate it is in.
-use anabranch::{Database, Error, Isolation, Result, Table, model, types};
+use anabranch::{Database, Error, Isolation, Result, Table, Transaction, model, types};
 use anabranch::{Durability, Retention};
 use fastrand::Rng;
 
+use cases::{Case, Counts, assert_reached};
 use generate::{KEYS, Shape, seeds};
 use pair::Pair;
 use setup::{Opening, Plan, Stamping};
@@ -34,26 +39,23 @@ const JOURNAL: Opening = Opening::journal();
 const SHORT_RETENTIONS: [Retention; 2] = [Retention::Latest, Retention::Timestamps(5)];
 
 /// Runs `usual_seeds` histories with issued timestamps, and as many with chosen ones.
-/// Returns the kinds of refusal that they met.
-fn check_shapes(
-    usual_seeds: u64,
-    plan: Plan<'_>,
-    shape: impl Fn(&mut Rng) -> Shape,
-) -> BTreeSet<model::Refusal> {
-    let mut refusals = BTreeSet::new();
+/// Returns the cases that they met.
+fn check_shapes(usual_seeds: u64, plan: Plan<'_>, shape: impl Fn(&mut Rng) -> Shape) -> Counts {
+    let mut counts = Counts::new();
     for seed in seeds(usual_seeds) {
         for stamping in [Stamping::Issued, Stamping::Chosen] {
             let mut rng = Rng::with_seed(seed);
             let shape = shape(&mut rng);
-            refusals.append(&mut Pair::new(seed, plan, stamping, &shape, rng).run());
+            cases::add(&mut counts, Pair::new(seed, plan, stamping, &shape, rng).run());
         }
     }
-    refusals
+    counts
 }
 
 fn check(usual_seeds: u64, plan: Plan<'_>) {
-    let refusals = check_shapes(usual_seeds, plan, Shape::random);
-    assert_eq!(refusals.len(), 5, "all but `duplicate` should be reached, not just {refusals:?}");
+    use model::Refusal::{BeforeSnapshot, Conflict, Insufficient, Inversion, Overflow};
+    let refusals = [BeforeSnapshot, Inversion, Conflict, Overflow, Insufficient];
+    assert_reached(&check_shapes(usual_seeds, plan, Shape::random), &refusals.map(Case::Refused));
 }
 
 #[test]
@@ -139,4 +141,41 @@ fn stored_states_of_every_type_go_on_merging() {
     for key in KEYS.into_iter().step_by(2) {
         check_shapes(5, Plan::reopening(&openings), |rng| hot_key(key, 400, rng));
     }
+}
+
+/// Runs histories with deadlines on each plan. Half of them use both keys of one table.
+fn check_timed(usual_seeds: u64, plans: &[Plan<'_>]) -> Counts {
+    let shape = |rng: &mut Rng| {
+        let shape = Shape { steps: 160, ..Shape::random(rng) };
+        let table = KEYS.chunks(2).nth(rng.usize(..KEYS.len() / 2)).unwrap();
+        if rng.bool() { Shape { keys: table.to_vec(), ..shape } } else { shape }
+    };
+    let mut counts = Counts::new();
+    for plan in plans {
+        cases::add(&mut counts, check_shapes(usual_seeds, plan.timed(), shape));
+    }
+    assert_reached(&counts, &cases::TIMED);
+    counts
+}
+
+#[test]
+fn deadlines_and_guarded_updates_equal_the_model_in_memory() {
+    let short = SHORT_RETENTIONS.map(Opening::memory);
+    check_timed(150, &[Plan::once(&MEMORY)]);
+    check_timed(60, &short.each_ref().map(|opening| Plan::once(opening).collecting()));
+}
+
+#[test]
+fn deadlines_and_guarded_updates_equal_the_model_on_the_journal_store() {
+    check_timed(20, &[Plan::once(&JOURNAL.with(PERIODIC))]);
+}
+
+#[test]
+fn deadlines_survive_checkpoints_and_reopening_with_either_store() {
+    let [latest, recent] = SHORT_RETENTIONS.map(Opening::durable);
+    let whole = [DURABLE.with(PERIODIC), JOURNAL, JOURNAL.with(PERIODIC)];
+    let short = [latest.with(PERIODIC), JOURNAL.with(PERIODIC), recent.with(PERIODIC), latest];
+    let counts = check_timed(20, &[Plan::reopening(&whole), Plan::reopening(&short).collecting()]);
+    let cases = [Case::ReopenedWithDeadline, Case::ReopenedOverdue, Case::OverdueShownWithoutTime];
+    assert_reached(&counts, &cases);
 }

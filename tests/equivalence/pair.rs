@@ -1,17 +1,19 @@
 //! An engine and a model that take each step together.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::{mem, thread};
 
-use anabranch::model::{MapStore, Model, Premise, Refusal, TxnId};
+use anabranch::model::{MapStore, Model, Premise, TxnId, Update};
 use anabranch::types::DataType;
 use anabranch::{Database, Error, Result, Snapshot, Transaction};
 use fastrand::Rng;
 use tempfile::TempDir;
 
 use crate::bridge::with_type;
+use crate::cases::{Case, Counts};
 use crate::generate::{KEYS, Shape, Step};
 use crate::setup::{Opening, Plan, Stamping, Tables};
+use crate::wall_clock::WallClock;
 
 /// How often, on average, a history that reopens does so, and asks for a checkpoint.
 const REOPENINGS: usize = 3;
@@ -19,24 +21,32 @@ const CHECKPOINTS: usize = 4;
 
 pub struct Running {
     pub tx: Transaction,
-    pub has_written: bool,
+    /// For each key that it has updated, whether that was more than the deadline.
+    pub written: BTreeMap<&'static str, bool>,
 }
 
 pub struct Pair<'a> {
     seed: u64,
-    plan: Plan<'a>,
+    pub plan: Plan<'a>,
     pub stamping: Stamping,
     pub shape: &'a Shape,
     pub rng: Rng,
     pub model: Model<MapStore<u64>>,
     pub running: BTreeMap<TxnId, Running>,
-    /// Kept open across steps, so that collection has readers to work around.
-    pub held: Option<Snapshot>,
+    /// Kept open across steps, so that collection has readers to work around. It has its time.
+    pub held: Option<(Snapshot, Option<u64>)>,
     /// Where the engine's clock must be.
     pub clock: u64,
     /// Below this, some opening's retention has let the past go.
     pub oldest: u64,
-    pub refusals: BTreeSet<Refusal>,
+    /// What the engine's time must be.
+    pub now: u64,
+    pub wall_clock: WallClock,
+    /// Where the clock has moved to, with the time of the snapshots that it thereby left behind.
+    pub times: BTreeMap<u64, Option<u64>>,
+    /// The test's own transactions in the model count down, to keep clear of the history's.
+    pub last_own_id: TxnId,
+    counts: Counts,
     /// The index in the plan of the current opening, before wrapping round.
     turn: usize,
     reopenings: u64,
@@ -54,14 +64,19 @@ impl<'a> Pair<'a> {
         mut rng: Rng,
     ) -> Self {
         let (dir, turn) = (TempDir::new().unwrap(), rng.usize(..plan.openings.len()));
+        let wall_clock = WallClock::default();
         let pair = Self {
-            db: plan.openings[turn].open(dir.path(), &mut rng),
+            db: plan.openings[turn].open(plan.builder(&wall_clock), dir.path(), &mut rng),
             model: Model::new(Premise::Strong, KEYS),
             running: BTreeMap::new(),
             held: None,
             clock: 0,
             oldest: 0,
-            refusals: BTreeSet::new(),
+            now: 0,
+            wall_clock,
+            times: BTreeMap::new(),
+            last_own_id: TxnId(usize::MAX),
+            counts: Counts::new(),
             reopenings: 0,
             steps_taken: 0,
             seed,
@@ -89,9 +104,12 @@ impl<'a> Pair<'a> {
         }
     }
 
-    /// Runs a random history, and returns the kinds of refusal that it met.
-    pub fn run(mut self) -> BTreeSet<Refusal> {
+    /// Runs a random history, and returns the cases that it met.
+    pub fn run(mut self) -> Counts {
         for step in self.shape.history(&mut self.rng) {
+            if self.plan.is_timed {
+                self.pass_time();
+            }
             self.take(step);
             assert_eq!(self.db.snapshot().timestamp().get(), self.clock);
             self.oldest = self.oldest.max(self.opening().oldest(self.clock));
@@ -103,7 +121,11 @@ impl<'a> Pair<'a> {
             self.order_tables();
         }
         self.compare_every_snapshot();
-        mem::take(&mut self.refusals)
+        mem::take(&mut self.counts)
+    }
+
+    pub fn count(&mut self, case: Case) {
+        *self.counts.entry(case).or_default() += 1;
     }
 
     fn take(&mut self, step: Step) {
@@ -114,7 +136,9 @@ impl<'a> Pair<'a> {
             Step::Read(id, _) | Step::Update(id, ..) | Step::Commit(id) | Step::Abort(id)
                 if !self.running.contains_key(&id) => {}
             Step::Read(id, key) if self.rng.u8(..4) == 0 => self.scan(id, key),
+            Step::Read(id, key) if self.plan.is_timed => self.read_somehow(id, key),
             Step::Read(id, key) => self.read(id, key),
+            Step::Update(id, key, update) if self.plan.is_timed => self.write(id, key, update),
             Step::Update(id, key, update) => self.update(id, key, update),
             Step::Commit(id) => self.commit(id),
             Step::Abort(id) => {
@@ -124,9 +148,42 @@ impl<'a> Pair<'a> {
         }
     }
 
-    /// Does what the plan allows of the things that must change nothing.
+    fn read_somehow(&mut self, id: TxnId, key: &str) {
+        match self.rng.u8(..6) {
+            0 => self.len(id, key),
+            1 => self.contains_key(id, key),
+            2 | 3 => self.read_deadline(id, key),
+            _ => self.read(id, key),
+        }
+    }
+
+    /// Often several updates to the one key, since their order matters, and then a read of it.
+    fn write(&mut self, id: TxnId, key: &'static str, update: Update) {
+        // Some transactions only renew, or few commits would leave a key's value alone.
+        let choice = if id.0.is_multiple_of(4) { 0 } else { self.rng.u8(1..8) };
+        if choice < 3 {
+            self.update_deadline(id, key);
+        }
+        if choice >= 2 {
+            self.update_somehow(id, key, update);
+        }
+        if choice >= 5 {
+            self.update_deadline(id, key);
+        }
+        if self.rng.u8(..6) == 0 {
+            self.read_somehow(id, key);
+        }
+    }
+
+    /// Does what the plan allows of the things that no history asks for.
     fn disturb(&mut self) {
-        if self.plan.collects {
+        if self.plan.is_timed {
+            // Not after every step, or few keys would stay overdue for long enough to be used.
+            if self.rng.u8(..if self.plan.collects { 4 } else { 30 }) == 0 {
+                self.sweep();
+                self.oldest = self.oldest.max(self.opening().oldest(self.clock));
+            }
+        } else if self.plan.collects {
             self.db.collect_garbage();
         }
         if self.plan.reopens && self.rng.usize(..self.shape.steps) < CHECKPOINTS {
@@ -152,7 +209,14 @@ impl<'a> Pair<'a> {
         mem::take(&mut self.running).into_keys().for_each(|id| self.model.abort(id).unwrap());
         self.turn += 1;
         self.reopenings += 1;
-        self.db = self.opening().open(self.dir.path(), &mut self.rng);
+        self.wall_clock.start_run(self.now);
+        self.times = [(self.clock, None)].into();
+        for deadline in self.stored_deadlines().into_values().filter(Option::is_some) {
+            let is_overdue = self.has_passed(deadline);
+            self.count(if is_overdue { Case::ReopenedOverdue } else { Case::ReopenedWithDeadline });
+        }
+        let builder = self.plan.builder(&self.wall_clock);
+        self.db = self.opening().open(builder, self.dir.path(), &mut self.rng);
         self.oldest = self.oldest.max(self.opening().oldest(self.clock));
     }
 

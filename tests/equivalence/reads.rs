@@ -11,6 +11,11 @@ use crate::setup::Tables;
 /// What a scan gives for a key that is not absent.
 type Entry = Result<(String, Value), model::Error>;
 
+/// All the keys of the table that `key` is in, ascending.
+pub fn keys_beside(key: &str) -> Vec<&'static str> {
+    KEYS.iter().filter(|(_, data_type)| *data_type == type_of(key)).map(|(name, _)| *name).collect()
+}
+
 /// A way to go through some keys of one table.
 #[derive(Clone, Copy, Debug)]
 enum Scan {
@@ -45,7 +50,7 @@ impl Scan {
 }
 
 impl Pair<'_> {
-    fn read_model(&mut self, id: TxnId, key: &str) -> Result<Option<Value>, model::Error> {
+    pub fn read_model(&mut self, id: TxnId, key: &str) -> Result<Option<Value>, model::Error> {
         self.init_key(id, key);
         self.model.read(id, key)
     }
@@ -60,8 +65,7 @@ impl Pair<'_> {
 
     /// To the model, a scan is a read of each key that it goes past, absent or not.
     pub fn scan(&mut self, id: TxnId, key: &'static str) {
-        let mut keys: Vec<_> = KEYS.iter().map(|(name, _)| *name).collect();
-        keys.retain(|other| type_of(other) == type_of(key));
+        let mut keys = keys_beside(key);
         let some = self.rng.usize(1..=3);
         let ways = if self.tables() == Tables::Plain { 1 } else { 3 };
         let (scan, most) = match self.rng.u8(..ways) {
@@ -94,8 +98,9 @@ impl Pair<'_> {
     pub fn lookup(&mut self, key: &str) {
         let past = self.clock.saturating_sub(self.rng.u64(..10));
         let recent = self.unless_too_old(past, self.db.snapshot_at(past));
-        let snapshots = [self.held.take(), recent, Some(self.db.snapshot())];
-        snapshots.iter().flatten().for_each(|snapshot| self.compare(snapshot, key));
+        let recent = recent.map(|snapshot| (snapshot, self.time_at(past)));
+        let snapshots = [self.held.take(), recent, Some((self.db.snapshot(), Some(self.now)))];
+        snapshots.iter().flatten().for_each(|(snapshot, time)| self.compare(snapshot, *time, key));
         self.held = snapshots.into_iter().nth(self.rng.usize(..5).saturating_sub(2)).flatten();
     }
 
@@ -103,12 +108,16 @@ impl Pair<'_> {
         for st in 0..=self.clock {
             if let Some(snapshot) = self.unless_too_old(st, self.db.snapshot_at(st)) {
                 assert_eq!(snapshot.timestamp().get(), st);
-                self.shape.keys.iter().for_each(|(key, _)| self.compare(&snapshot, key));
+                let time = self.time_at(st);
+                self.shape.keys.iter().for_each(|(key, _)| self.compare(&snapshot, time, key));
             }
         }
     }
 
-    fn compare(&mut self, snapshot: &Snapshot, key: &str) {
+    fn compare(&mut self, snapshot: &Snapshot, time: Option<u64>, key: &str) {
+        if self.plan.is_timed {
+            return self.compare_timed(snapshot, time, key);
+        }
         let st = snapshot.timestamp().get();
         let read = with_type!(type_of(key), D => {
             bridge::reading::<D>(snapshot.get(&D::table(&self.db).unwrap(), key)).unwrap()

@@ -3,8 +3,10 @@
 use std::path::Path;
 use std::slice;
 
-use anabranch::{Database, Durability, Retention, StoreKind};
+use anabranch::{Builder, Database, Durability, Retention, StoreKind};
 use fastrand::Rng;
+
+use crate::wall_clock::WallClock;
 
 /// Where timestamps come from.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,8 +61,8 @@ impl Opening {
     }
 
     /// Small segments and caches make a short history rotate, checkpoint, evict and read the disk.
-    pub fn open(self, path: &Path, rng: &mut Rng) -> Database {
-        let builder = Database::builder()
+    pub fn open(self, builder: Builder, path: &Path, rng: &mut Rng) -> Database {
+        let builder = builder
             .retention(self.retention)
             .durability(self.durability)
             .segment_bytes([8 << 10, 64 << 10][rng.usize(..2)])
@@ -89,18 +91,38 @@ pub struct Plan<'a> {
     pub reopens: bool,
     /// Whether to collect garbage after every step.
     pub collects: bool,
+    /// Whether time passes, and the histories have deadlines and the calls that guard or count.
+    pub is_timed: bool,
 }
 
 impl<'a> Plan<'a> {
     pub fn once(opening: &'a Opening) -> Self {
-        Self { openings: slice::from_ref(opening), reopens: false, collects: false }
+        Self {
+            openings: slice::from_ref(opening),
+            reopens: false,
+            collects: false,
+            is_timed: false,
+        }
     }
 
     pub fn reopening(openings: &'a [Opening]) -> Self {
-        Self { openings, reopens: true, collects: false }
+        Self { openings, reopens: true, collects: false, is_timed: false }
     }
 
     pub fn collecting(self) -> Self {
         Self { collects: true, ..self }
+    }
+
+    pub fn timed(self) -> Self {
+        Self { is_timed: true, ..self }
+    }
+
+    pub fn builder(self, wall_clock: &WallClock) -> Builder {
+        if !self.is_timed {
+            return Database::builder();
+        }
+        let wall_clock = wall_clock.clone();
+        // A sweeper on its own thread would commit at moments that no seed decides.
+        Database::builder().unmaintained().wall_clock(move || wall_clock.read())
     }
 }
