@@ -97,7 +97,8 @@ pub enum Error {
         clock: Timestamp,
     },
 
-    /// A snapshot was asked for further back than the [`Retention`] setting reaches.
+    /// A snapshot was asked for further back than the [`Retention`] setting reaches, or is
+    /// older than the migration of the table that it was to read.
     #[error(
         "timestamp {requested} is no longer retained: the oldest is {oldest}; \
          `Builder::retention` keeps more"
@@ -325,6 +326,24 @@ pub enum Error {
         table: String,
     },
 
+    /// The table is being [migrated](crate::Database::migrate), and until that ends can only be read.
+    #[error("table `{table}` is being migrated")]
+    #[non_exhaustive]
+    Migrating {
+        /// The table's name.
+        table: String,
+    },
+
+    /// A [migration](crate::Database::migrate) gave two old rows one new key.
+    #[error("table `{table}`: the migration gives two rows the same key")]
+    #[non_exhaustive]
+    KeyCollision {
+        /// The table's name.
+        table: String,
+        #[doc(hidden)]
+        key: HiddenKey,
+    },
+
     /// The database was opened only for reading.
     #[error("the database is open only for reading")]
     ReadOnly,
@@ -346,6 +365,7 @@ impl Error {
             | Self::Overflow { key, .. }
             | Self::Rejected { key, .. }
             | Self::Exists { key, .. }
+            | Self::KeyCollision { key, .. }
             | Self::Exceeded { key, .. }
             | Self::Decode { cause: CodecError(_, key), .. } => Some(key),
             _ => None,
@@ -366,6 +386,7 @@ impl Error {
         | Self::Overflow { key, .. }
         | Self::Rejected { key, .. }
         | Self::Exists { key, .. }
+        | Self::KeyCollision { key, .. }
         | Self::Exceeded { key, .. }
         | Self::Decode { cause: CodecError(_, key), .. } = &mut self
         {

@@ -76,8 +76,8 @@ pub mod model;
 #[doc(hidden)]
 pub mod tool;
 
-pub use database::{Builder, Committed, Database};
-pub use engine::{Commit, Feed, Iter, OrderedTable, Range, Snapshot, Table, Transaction};
+pub use database::{Builder, Committed, Database, OldRow};
+pub use engine::{Commit, Feed, Iter, NewRows, OrderedTable, Range, Snapshot, Table, Transaction};
 pub use error::{CodecError, Error, Result};
 pub use key::{Key, PrefixKey, TuplePrefix};
 pub use limit::Limit;

@@ -8,9 +8,10 @@ use rpds::RedBlackTreeMapSync;
 use crate::directory::Files;
 use crate::disk::Mode;
 use crate::engine::{AnyTable, Core, Rows};
+use crate::format::manifest::Manifest;
 use crate::format::{FileName, TableId, TableInfo};
 use crate::store::{Source, StoredRecords};
-use crate::sync::{Arc, ArcSwap, Mutex};
+use crate::sync::{Arc, ArcSwap, Mutex, thread};
 use crate::types::DataType;
 use crate::{Error, Key, Limit, Result, Table};
 
@@ -25,7 +26,53 @@ type Load<'a> = dyn Fn(TableInfo, &StoredRecords) -> Result<Arc<dyn AnyTable>> +
 pub(super) struct Catalog {
     /// Read without a lock, and replaced under `changing`.
     tables: ArcSwap<Tables>,
-    changing: Mutex<()>,
+    changing: Mutex<Changing>,
+    /// Held for the whole of a migration, and taken before any other lock.
+    pub migrating: Mutex<()>,
+    /// Set under `changing`, and apart from that so that a checkpoint need not wait for a table to load.
+    pub migration: Mutex<Option<Migrating>>,
+}
+
+#[derive(Default)]
+pub(super) struct Changing {
+    /// With a directory, it is the manifest's count that matters.
+    used_ids: usize,
+}
+
+#[derive(Clone)]
+pub(super) struct Migrating {
+    /// The new table has the old one's name, but is not listed under it yet.
+    pub info: TableInfo,
+    pub table: Arc<dyn AnyTable>,
+    pub thread: thread::ThreadId,
+}
+
+impl Changing {
+    /// A new table. Its id is used up only by [`note_used`](Self::note_used).
+    pub fn describe(&self, core: &Core, name: &str, data_type: &str) -> Result<TableInfo> {
+        check_name(name, data_type)?;
+        let stored = core.journal().map(|it| it.files.read_manifest(Manifest::used_ids));
+        let used_ids = stored.unwrap_or(self.used_ids);
+        let info = TableInfo::new(TableId::nth(used_ids), name, data_type);
+        if used_ids < TableId::MAX_COUNT { Ok(info) } else { Err(info.too_large(Limit::Tables)) }
+    }
+
+    pub fn note_used(&mut self, id: TableId) {
+        self.used_ids = id.0.get() as usize;
+    }
+
+    /// Stores a new table, which the caller must then list.
+    pub fn create(&mut self, core: &Core, tables: &Tables, info: TableInfo) -> Result<Entry> {
+        if tables.size() >= Limit::Tables.max() {
+            return Err(info.too_large(Limit::Tables));
+        }
+        if let Some(journal) = core.journal() {
+            journal.check_health()?;
+            journal.files.add_table(&info)?;
+        }
+        self.note_used(info.id);
+        Ok(Entry { info, contents: Contents::Stored(Arc::default()) })
+    }
 }
 
 #[derive(Clone)]
@@ -55,6 +102,26 @@ impl Catalog {
 
     pub fn tables(&self) -> Arc<Tables> {
         self.tables.load_full()
+    }
+
+    /// Runs `change` while no table is being created or loaded, and lists the tables as it leaves them.
+    pub fn change<T>(&self, change: impl FnOnce(&mut Changing, &mut Tables) -> Result<T>) -> Result<T> {
+        let mut changing = self.changing.lock();
+        let mut tables = (*self.tables()).clone();
+        let outcome = change(&mut changing, &mut tables)?;
+        self.tables.store(Arc::new(tables));
+        Ok(outcome)
+    }
+
+    pub fn migration(&self) -> Option<Migrating> {
+        self.migration.lock().clone()
+    }
+
+    pub fn check_not_migrating(&self, name: &str) -> Result<()> {
+        if self.migration().is_some_and(|migration| migration.info.name == name) {
+            return Err(Error::Migrating { table: name.to_owned() });
+        }
+        Ok(())
     }
 
     /// Lets the tables that have not been opened do without the files that are about to be removed.
@@ -120,20 +187,28 @@ impl Catalog {
     ) -> Result<Arc<dyn AnyTable>> {
         core.check_open()?;
         if let Some(entry) = self.tables.load().get(name)
-            && let Contents::Open(table) = entry.contents_as(data_type)?
+            && let Ok(Contents::Open(table)) = entry.contents_as(data_type)
+            // Whoever has been told that a handle is stale must not be given it again.
+            && !table.controls().is_retired()
         {
             return Ok(Arc::clone(table));
         }
-        let _changing = self.changing.lock();
+        let mut changing = self.changing.lock();
         core.check_open()?;
         let tables = self.tables();
         let entry = match tables.get(name) {
             Some(entry) => entry.clone(),
-            None => create(core, &tables, name, data_type)?,
+            None => {
+                let info = changing.describe(core, name, data_type)?;
+                changing.create(core, &tables, info)?
+            }
         };
         let table = match entry.contents_as(data_type)? {
             Contents::Open(table) => return Ok(Arc::clone(table)),
-            Contents::Stored(stored) => load(entry.info.clone(), stored)?,
+            Contents::Stored(stored) => {
+                self.check_not_migrating(name)?;
+                load(entry.info.clone(), stored)?
+            }
         };
         let contents = Contents::Open(Arc::clone(&table));
         self.tables.store(Arc::new(tables.insert(name.to_owned(), Entry { contents, ..entry })));
@@ -165,24 +240,15 @@ pub(super) fn has_unopened_records(tables: &Tables) -> bool {
     unopened(tables).any(|(_, stored)| !stored.is_empty())
 }
 
-fn create(core: &Core, tables: &Tables, name: &str, data_type: &str) -> Result<Entry> {
-    let id = TableId::nth(tables.size());
-    let info = TableInfo { id, name: name.to_owned(), data_type: data_type.to_owned() };
+pub(super) fn check_name(name: &str, data_type: &str) -> Result<()> {
     if name.len().max(data_type.len()) > Limit::NameBytes.max() {
         let table = name.chars().take(Limit::NameBytes.max()).collect();
         return Err(Error::TooLarge { table, limit: Limit::NameBytes });
     }
-    if tables.size() >= Limit::Tables.max() {
-        return Err(info.too_large(Limit::Tables));
-    }
-    if let Some(journal) = core.journal() {
-        journal.check_health()?;
-        journal.files.add_table(&info)?;
-    }
-    Ok(Entry { info, contents: Contents::Stored(Arc::default()) })
+    Ok(())
 }
 
-fn already_open(name: &str, open: &dyn AnyTable, requested: &str) -> Error {
+pub(super) fn already_open(name: &str, open: &dyn AnyTable, requested: &str) -> Error {
     let (open_as, requested) = (shorten(open.rust_type()), shorten(requested));
     Error::AlreadyOpen { table: name.to_owned(), open_as, requested }
 }
@@ -201,7 +267,14 @@ fn shorten(type_name: &str) -> String {
 }
 
 impl Entry {
-    fn contents_as(&self, requested: &'static str) -> Result<&Contents> {
+    pub fn as_open(&self) -> Option<&Arc<dyn AnyTable>> {
+        match &self.contents {
+            Contents::Open(table) => Some(table),
+            Contents::Stored(_) => None,
+        }
+    }
+
+    pub fn contents_as(&self, requested: &'static str) -> Result<&Contents> {
         if self.info.data_type == requested {
             return Ok(&self.contents);
         }

@@ -1,15 +1,17 @@
 //! Checkpoints and backups: writing out one snapshot while commits go on.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Instant;
 
-use super::catalog::{Tables, has_unopened_records, open_tables};
+use super::catalog::{has_unopened_records, open_tables};
 use super::compaction::Compaction;
 use super::instance::Instance;
 use super::sample::Sample;
 use crate::clock::Role;
 use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
-use crate::engine::Session;
+use crate::engine::{Rows, Session};
+use crate::format::TableId;
 use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::journal::Journal;
@@ -44,6 +46,7 @@ impl Instance {
 
     fn replace_checkpoint(&self, journal: &Journal, on_close: OnClose) -> Result<()> {
         let (core, files, started) = (&self.core, &journal.files, Instant::now());
+        self.pass_drops();
         block_on(journal.sync(core.sequencer.now()))?;
         let current = files.read_manifest(Manifest::history_start);
         if core.window.oldest(core.now()) <= current {
@@ -82,12 +85,18 @@ impl Instance {
         at: Timestamp,
         on_close: OnClose,
     ) -> Result<(u64, Sample)> {
-        let (manifest, tables) = (files.manifest(), self.catalog.tables());
+        let (mut manifest, tables) = (files.manifest(), self.catalog.tables());
+        let (migration, mut open_tables) = (self.catalog.migration(), open_tables(&tables));
+        // No manifest names the table that a migration is filling, but one may yet.
+        if let Some(migration) = &migration {
+            manifest.put_table(migration.info.clone());
+            open_tables.insert(migration.info.id, migration.table.rows());
+        }
         let compaction = Compaction {
             replay: Replay::new(&files.dir, &manifest).until(at),
             at,
             opened_at: self.core.opened_at,
-            open_tables: open_tables(&tables),
+            open_tables,
             check_cancelled: &|| self.check_cancelled(on_close),
         };
         match write_checkpoint(&files.dir, files.salt, at, |file| compaction.write(file)) {
@@ -95,7 +104,7 @@ impl Instance {
             Err(cause @ Error::Corrupt { .. }) if !has_unopened_records(&tables) => {
                 tracing::error!(%cause, "a file is damaged; writing the checkpoint from memory");
                 write_checkpoint(&files.dir, files.salt, at, |file| {
-                    self.export(&tables, at, on_close, file)
+                    self.export(&compaction.open_tables, at, on_close, file)
                 })
             }
             outcome => outcome,
@@ -106,7 +115,7 @@ impl Instance {
     /// data is missed.
     fn export(
         &self,
-        tables: &Tables,
+        tables: &BTreeMap<TableId, &dyn Rows>,
         at: Timestamp,
         on_close: OnClose,
         checkpoint: &mut CheckpointFile<'_>,
@@ -114,7 +123,7 @@ impl Instance {
         // No snapshot is below a checkpoint, so none can tell when a version was committed.
         let stamps = Stamps { st: at.back(1), ct: at.back(1) };
         let (mut sample, mut bytes) = (Sample::default(), Vec::new());
-        for rows in open_tables(tables).into_values() {
+        for rows in tables.values() {
             rows.export(at, &mut |table, key, state, deadline| {
                 self.check_cancelled(on_close)?;
                 bytes.clear();
@@ -157,10 +166,11 @@ impl Instance {
         target.begin_copy(at)?;
         target.publish_empty_segment(manifest.salt, at)?;
         write_checkpoint(target, manifest.salt, at, |file| {
-            self.export(&tables, at, OnClose::Cancel, file)
+            self.export(&open_tables(&tables), at, OnClose::Cancel, file)
         })?;
         manifest.tables = tables.values().map(|entry| entry.info.clone()).collect();
         manifest.tables.sort_unstable_by_key(|table| table.id);
+        manifest.reserved_ids = manifest.used_ids();
         manifest.checkpoint = Some(at);
         manifest.segments.push(SegmentInfo::starting_now(at));
         target.write_manifest(&manifest)?;

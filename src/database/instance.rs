@@ -11,7 +11,8 @@ pub(super) struct Instance {
     pub core: Arc<Core>,
     pub catalog: Catalog,
     pub disk: Arc<dyn Disk>,
-    /// Held for a checkpoint or a backup, so that neither removes or misses the other's files.
+    /// Held for a checkpoint or a backup, so that neither removes or misses the other's files, and
+    /// while a table is dropped, renamed or replaced, so that neither meets half of that.
     pub job: Mutex<()>,
     /// The stored rows as of the last checkpoint, or else of the opening.
     pub sample: Mutex<(Timestamp, Sample)>,

@@ -23,7 +23,7 @@ const LONGEST_CHECKPOINT_RETRY: Duration = Duration::from_secs(64);
 const JOURNAL_PER_CHECKPOINT: u64 = 2;
 /// A smaller checkpoint is not worth replacing just because its rows have shrunk.
 const MIN_SHRINKING_BYTES: u64 = 1 << 20;
-/// Estimating takes at most one part in this many of the thread's time.
+/// Estimating, and checkpoints that only drop tables, each take at most one part in this many of the thread's time.
 const ESTIMATE_SHARE: u32 = 20;
 /// Closing does not cancel a checkpoint that is this many times overdue, or a program that only
 /// ever runs briefly would never finish one.
@@ -62,6 +62,7 @@ pub(super) struct Checkpointer<'a> {
     retry: Duration,
     next_attempt: Instant,
     next_estimate: Instant,
+    next_reclaiming: Instant,
     /// The snapshot that was last estimated.
     estimated: Option<Timestamp>,
 }
@@ -75,6 +76,7 @@ impl<'a> Checkpointer<'a> {
             retry: CHECKPOINT_POLL,
             next_attempt: now,
             next_estimate: now,
+            next_reclaiming: now,
             estimated: None,
         }
     }
@@ -97,6 +99,7 @@ impl<'a> Checkpointer<'a> {
     }
 
     fn checkpoint_if_due(&mut self) {
+        self.instance.pass_drops();
         let (core, files) = (&self.instance.core, &self.journal.files);
         let oldest = core.window.oldest(core.now());
         let checkpoint_bytes = files.checkpoint_bytes();
@@ -104,6 +107,11 @@ impl<'a> Checkpointer<'a> {
         match files.journal_bytes_before(oldest) / due_bytes {
             OVERDUE_FACTOR.. => self.checkpoint(OnClose::Finish),
             1.. => self.checkpoint(OnClose::Cancel),
+            0 if Instant::now() >= self.next_reclaiming && self.instance.can_reclaim(oldest) => {
+                let started = Instant::now();
+                self.checkpoint(OnClose::Cancel);
+                self.next_reclaiming = started + ESTIMATE_SHARE * started.elapsed();
+            }
             0 if checkpoint_bytes >= MIN_SHRINKING_BYTES && self.has_halved(oldest) => {
                 self.checkpoint(OnClose::Cancel);
                 // The files may hold more than the tables show, and then the estimate stays wrong.

@@ -7,8 +7,11 @@ mod compaction;
 mod instance;
 mod lifetime;
 mod maintenance;
+mod migration;
+mod old_row;
 mod read_only;
 mod sample;
+mod stored_rows;
 mod tables;
 mod transact;
 
@@ -16,6 +19,7 @@ use std::fmt;
 use std::path::Path;
 
 pub use builder::Builder;
+pub use old_row::OldRow;
 pub use transact::Committed;
 
 use crate::clock::Role;

@@ -134,6 +134,7 @@ impl Files {
         let mut first_kept = Timestamp::ZERO;
         self.amend(|manifest| {
             manifest.checkpoint = Some(at);
+            manifest.dropped_at.retain(|dropped| *dropped > at);
             let started = manifest.segments.partition_point(|segment| segment.start <= at);
             manifest.segments.drain(..started.saturating_sub(1));
             first_kept = manifest.segments.first().map_or(first_kept, |first| first.start);

@@ -44,7 +44,7 @@ impl End {
 /// What a replay reports, in order.
 pub(crate) enum Found<'a> {
     /// An update, with the position from which its offsets count. The checkpoint's come first.
-    /// Journal records that the checkpoint already covers are left out.
+    /// Journal records that the checkpoint already covers are left out, as are dropped tables.
     Record(&'a Record<'a>, &'a Position),
     /// The journal is intact up to here.
     Progress(End),
@@ -192,14 +192,15 @@ impl<'a> Replay<'a> {
             |_| corrupt(),
             |record| {
                 let (ct, table) = (record.stamps.ct, record.update.table.0.get() as usize);
-                if !(earliest..span.end).contains(&ct) || table > self.manifest.tables.len() {
+                if !(earliest..span.end).contains(&ct) || table > self.manifest.used_ids() {
                     return Err(corrupt());
                 }
                 // A checkpoint is ordered by table, and only the journal by timestamp.
                 if is_journal {
                     earliest = ct;
                 }
-                if wanted.contains(&ct) { visit(Found::Record(record, &start)) } else { Ok(()) }
+                let counts = wanted.contains(&ct) && self.manifest.is_live(record.update.table);
+                if counts { visit(Found::Record(record, &start)) } else { Ok(()) }
             },
         )
     }

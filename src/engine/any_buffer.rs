@@ -167,7 +167,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
             frame,
             is_journaled: table.core.journal().is_some(),
             opened_at: table.core.opened_at,
-            spellings: table.spellings.as_ref(),
+            spellings: table.spellings.as_deref(),
             changes: self.changes.as_mut(),
         };
         let mut install = Install { recorder, fetched, ledger, spare_keys: &mut self.spare_keys };

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 
 use super::iter::Iter;
 use super::reader::Reader;
+use super::retirement::Controls;
 use super::sweep::sweep;
 use super::table::{Table, TableState};
 use crate::clock::View;
@@ -12,6 +13,7 @@ use crate::codec::{self, Encoded, Encoding, Subject};
 use crate::format::TableInfo;
 use crate::format::frame::{Change, Update};
 use crate::store::{AnyKey, Effort, Irregularity};
+use crate::sync::Arc;
 use crate::time::{Moment, Time};
 use crate::types::DataType;
 use crate::{Key, Result, Timestamp};
@@ -27,6 +29,10 @@ pub(crate) trait AnyTable: Any + Send + Sync {
     fn rows(&self) -> &dyn Rows;
 
     fn wake_feeds(&self);
+
+    fn controls(&self) -> Controls<'_>;
+
+    fn under_name(&self, info: TableInfo) -> Arc<dyn AnyTable>;
 }
 
 impl<K: Key, D: DataType> AnyTable for Table<K, D> {
@@ -48,6 +54,16 @@ impl<K: Key, D: DataType> AnyTable for Table<K, D> {
 
     fn wake_feeds(&self) {
         self.state().log.waiters.wake_all();
+    }
+
+    fn controls(&self) -> Controls<'_> {
+        let state = &**self.state();
+        let TableState { core, info, latches, gate, status, .. } = state;
+        Controls { core, id: info.id, latches, gate, status, versions: state.store().versions() }
+    }
+
+    fn under_name(&self, info: TableInfo) -> Arc<dyn AnyTable> {
+        Arc::new(self.renamed(info))
     }
 }
 
@@ -116,21 +132,37 @@ impl<K: Key, D: DataType> Rows for TableState<K, D> {
     }
 
     fn export(&self, at: Timestamp, write: &mut ExportRow<'_>) -> Result<()> {
-        let at = Moment::timeless(at);
+        self.for_each_row(Moment::timeless(at), &mut |key, state, deadline| {
+            write(&self.info, &codec::key(&key), &codec::payload(&state), deadline)
+        })
+    }
+}
+
+impl<K: Key, D: DataType> Table<K, D> {
+    /// As [`Rows::export`], with the table's types.
+    pub(crate) fn for_each_row(&self, at: Timestamp, visit: &mut VisitRow<'_, K, D>) -> Result<()> {
+        self.state().for_each_row(Moment::timeless(at), visit)
+    }
+}
+
+type VisitRow<'a, K, D> = dyn FnMut(K, <D as DataType>::State, Time) -> Result<()> + 'a;
+
+impl<K: Key, D: DataType> TableState<K, D> {
+    fn for_each_row(&self, at: Moment, visit: &mut VisitRow<'_, K, D>) -> Result<()> {
         let mut rows = Iter::new(Reader { table: self, at, own: None });
         loop {
             let mut next = None;
             rows.walk(&mut |key, state| {
                 next = Some((key.clone(), state.cloned()));
                 ControlFlow::Break(())
-            });
+            })?;
             let Some((key, state)) = next else { return Ok(()) };
             let mut deadline = Time::NEVER;
             if self.status.schedule.is_in_use() {
                 deadline =
                     self.deadline(self.hash(&key), &|held| *held == key, at).unwrap_or(deadline);
             }
-            write(&self.info, &codec::key(&key), &codec::payload(&state?), deadline)?;
+            visit(key, state?, deadline)?;
         }
     }
 }

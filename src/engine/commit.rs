@@ -1,8 +1,8 @@
 //! The Commit rule, from top to bottom.
 //!
 //! Encode what can be; reserve room in the journal; latch the shards of every key written or
-//! serializably read; check the keys; take the timestamp; check the scans and deadlines; install; send the frame;
-//! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
+//! serializably read; check the keys; take the timestamp; check the scans, deadlines and gates; install;
+//! send the frame; release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
 //! An attempt may let go and start again: to read from disk what the journal store builds on, or
 //! because a task must not wait long for a latch. Whatever fails or panics on the way, dropping the
@@ -223,6 +223,7 @@ impl<'a> Commit<'a> {
         if now > attempt.commit.at.time {
             attempt.check_deadlines(now)?;
         }
+        attempt.commit.parts.iter().try_for_each(|part| part.check_gate())?;
         attempt.install(ct, now)?;
         attempt.send(ct);
         // This releases the latches.

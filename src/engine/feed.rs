@@ -9,6 +9,7 @@ use std::iter::FusedIterator;
 use std::time::{Duration, Instant};
 
 use super::change_log::{Batch, ChangeLog, FeedCursor, FeedLimits, Lagged};
+use super::gate::Gate;
 use super::session::Session;
 use super::shared::Core;
 use super::snapshot::Snapshot;
@@ -36,7 +37,8 @@ pub struct Commit<K, V> {
 /// soon as it has happened. A feed never holds up a commit. If it falls further behind than
 /// [`Builder::feed_capacity`](crate::Builder::feed_capacity) or
 /// [`Builder::feed_bytes`](crate::Builder::feed_bytes) it ends with [`Error::Lagged`]. After
-/// the last commit of a closed database it ends with [`Error::Closed`].
+/// the last commit of a closed database it ends with [`Error::Closed`], and after that of a table that
+/// has been dropped, renamed or migrated, with [`Error::StaleTable`].
 ///
 /// A commit is delivered only once the table's earlier ones have been installed. The blocking calls wait
 /// for that whatever their timeout, which takes about a microsecond for each key of those commits.
@@ -60,7 +62,7 @@ impl<K: Key, D: DataType> Feed<K, D> {
         limits: FeedLimits,
     ) -> Result<(Snapshot, Self)> {
         core.check_open()?;
-        let state = table.state_in(core)?;
+        let state = table.state_in(core, core.sequencer.now())?;
         let mut feed = Self {
             table: table.clone(),
             cursor: state.log.open(core.sequencer.now(), limits),
@@ -80,7 +82,7 @@ impl<K: Key, D: DataType> Feed<K, D> {
     ///
     /// # Errors
     ///
-    /// [`Error::Lagged`], [`Error::Closed`], or [`Error::Halted`] if the journal has failed.
+    /// [`Error::Lagged`], [`Error::StaleTable`], [`Error::Closed`], or [`Error::Halted`] if the journal has failed.
     /// Each is final.
     pub fn recv(&mut self) -> Result<Commit<K, D::Value>> {
         self.pop().map_or_else(|| block_on(self.receive(Patience::Thread)), Ok)
@@ -107,9 +109,9 @@ impl<K: Key, D: DataType> Feed<K, D> {
                 return Ok(commit);
             }
             self.end.clone().map_or(Ok(()), Err)?;
-            let TableState { core, info, latches, log, .. } = &**self.table.state();
+            let TableState { core, info, latches, gate, log, .. } = &**self.table.state();
             let fetched =
-                Source { core, info, latches, log }.fetch(&mut self.cursor, patience).await;
+                Source { core, info, latches, gate, log }.fetch(&mut self.cursor, patience).await;
             self.ready = fetched.inspect_err(|error| self.end = Some(error.clone()))?;
         }
     }
@@ -129,6 +131,7 @@ struct Source<'a> {
     core: &'a Core,
     info: &'a TableInfo,
     latches: &'a Latches,
+    gate: &'a Gate,
     log: &'a ChangeLog,
 }
 
@@ -148,7 +151,7 @@ impl Source<'_> {
         let first = || self.log.first(cursor).map_err(|Lagged| self.lagged()).transpose();
         let ending = || {
             let health = self.core.journal().map_or(Ok(()), |journal| journal.check_health());
-            health.and_then(|()| self.core.check_open()).err()
+            health.and_then(|()| self.core.check_open()).and_then(|()| self.gate.check(self.info)).err()
         };
         match self.log.waiters.until(0, || first().map(Ok).or_else(|| ending().map(Err))).await {
             Ok(first) => first,

@@ -148,7 +148,7 @@ impl Transaction {
     ) -> Result<u64> {
         let mut keys = Vec::new();
         let collect = &mut |key: &K| push_within_limit(&mut keys, key);
-        self.range(table, range)?.walk_into(Direction::Ascending, &mut Sink::Keys(collect));
+        self.range(table, range)?.walk_into(Direction::Ascending, &mut Sink::Keys(collect))?;
         self.delete_all(table, &keys)
     }
 
@@ -157,7 +157,7 @@ impl Transaction {
     pub fn clear<K: Key, D: Delete>(&mut self, table: &Table<K, D>) -> Result<u64> {
         let mut keys = Vec::new();
         self.scan(table, Scanned::WholeTable)?
-            .for_each_key(&mut |key| push_within_limit(&mut keys, key));
+            .for_each_key(&mut |key| push_within_limit(&mut keys, key))?;
         self.delete_all(table, &keys)
     }
 

@@ -47,12 +47,15 @@ impl<'a, K: Key, D: DataType> Iter<'a, K, D> {
         }
     }
 
-    /// Goes on until `visit` breaks.
-    pub(super) fn walk(&mut self, visit: &mut VisitState<'_, K, D>) {
-        self.is_finished = self.is_finished
-            || (self.walk_own(visit).is_continue()
-                && self.walk_shards(visit).is_continue()
-                && self.walk_tree(visit).is_continue());
+    /// Goes on until `visit` breaks. If this fails, what it visited may have had gaps.
+    pub(super) fn walk(&mut self, visit: &mut VisitState<'_, K, D>) -> Result<()> {
+        if self.is_finished {
+            return Ok(());
+        }
+        self.is_finished = self.walk_own(visit).is_continue()
+            && self.walk_shards(visit).is_continue()
+            && self.walk_tree(visit).is_continue();
+        self.reader.table.check_live().inspect_err(|_| self.is_finished = true)
     }
 
     fn walk_own(&mut self, visit: &mut VisitState<'_, K, D>) -> ControlFlow<()> {

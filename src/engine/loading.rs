@@ -17,7 +17,7 @@ impl<K: Key, D: DataType> Table<K, D> {
     /// A table that holds `stored`.
     pub(crate) fn load(core: &Arc<Core>, info: TableInfo, stored: &StoredRecords) -> Result<Self> {
         let mut state = TableState::empty(core, info);
-        state.spellings = fill(core, stored, &state, &state.status)?;
+        state.spellings = fill(core, stored, &state, &state.status)?.map(Arc::new);
         Ok(Self::new(state))
     }
 }

@@ -5,6 +5,7 @@ use std::any::Any;
 use super::any_buffer::{AnyBuffer, Found, Installing, Times};
 use super::buffer::Buffer;
 use super::change_log::{ChangeLog, Published};
+use super::gate::Gate;
 use super::status::Status;
 use super::table::TableState;
 use crate::error::HiddenKey;
@@ -24,6 +25,7 @@ pub(super) struct Part {
     pub info: TableInfo,
     pub buffer: Box<dyn AnyBuffer>,
     pub latches: LatchSet,
+    pub gate: Arc<Gate>,
     pub scanned: Scanned,
     pub sets_deadlines: bool,
     pub fetched: Fetched,
@@ -49,13 +51,14 @@ impl Part {
     #[cold]
     pub fn new<K: Key, D: DataType>(table: &Arc<TableState<K, D>>) -> Box<Self> {
         let buffer = Box::new(Buffer::new(Arc::clone(table)));
-        Self::around(buffer, &table.info, &table.latches, &table.log, &table.status)
+        Self::around(buffer, &table.info, &table.latches, &table.gate, &table.log, &table.status)
     }
 
     fn around(
         buffer: Box<dyn AnyBuffer>,
         info: &TableInfo,
         latches: &Arc<Latches>,
+        gate: &Arc<Gate>,
         log: &Arc<ChangeLog>,
         status: &Arc<Status>,
     ) -> Box<Self> {
@@ -63,6 +66,7 @@ impl Part {
             info: info.clone(),
             buffer,
             latches: LatchSet::new(Arc::clone(latches)),
+            gate: Arc::clone(gate),
             scanned: Scanned::Nothing,
             sets_deadlines: false,
             status: Arc::clone(status),
@@ -83,6 +87,15 @@ impl Part {
 
     pub fn has_written_to(&self, table: &str) -> bool {
         self.info.name == table && self.latches.written().next().is_some()
+    }
+
+    /// Call it with the latches held, and after every check that reads the table.
+    #[inline]
+    pub fn check_gate(&self) -> Result<()> {
+        if self.gate.is_writable() {
+            return Ok(());
+        }
+        self.gate.check_commit(&self.info, self.latches.written().next().is_some())
     }
 
     /// Whether the commit's time can matter here.

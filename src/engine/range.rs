@@ -62,20 +62,21 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         mut reader: Reader<'a, K, D>,
         locate: Locate<K>,
         is_recorded: bool,
-    ) -> Self {
+    ) -> Result<Self> {
         Self::get_ready(&mut reader);
         let stored = reader.table.store().versions().extent(&*locate, reader.at.st);
+        reader.table.check_live()?;
         let own = reader.own.as_mut().and_then(|own| own.extent(&locate));
         let join = |left: (K, K), right: (K, K)| (left.0.min(right.0), left.1.max(right.1));
         if let Some((first, last)) = stored.into_iter().chain(own).reduce(join) {
             let bounds = (Bound::Included(first), Bound::Included(last));
-            return Self::within(reader, bounds, Some(locate), is_recorded);
+            return Ok(Self::within(reader, bounds, Some(locate), is_recorded));
         }
         let mut empty =
             Self::within(reader, (Bound::Unbounded, Bound::Unbounded), Some(locate), is_recorded);
         empty.is_finished = true;
         empty.record_exhausted(true);
-        empty
+        Ok(empty)
     }
 
     fn get_ready(reader: &mut Reader<'a, K, D>) {
@@ -105,14 +106,14 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         Self { reader, rest, is_finished: false, direction, cursor, is_recorded }
     }
 
-    /// Goes on from one end until `visit` breaks.
-    pub(super) fn walk(&mut self, direction: Direction, visit: &mut VisitState<'_, K, D>) {
-        self.walk_into(direction, &mut Sink::States(visit));
+    /// Goes on from one end until `visit` breaks. If this fails, what it visited may have had gaps.
+    pub(super) fn walk(&mut self, direction: Direction, visit: &mut VisitState<'_, K, D>) -> Result<()> {
+        self.walk_into(direction, &mut Sink::States(visit))
     }
 
-    pub(super) fn walk_into(&mut self, direction: Direction, sink: &mut Sink<'_, '_, K, D>) {
+    pub(super) fn walk_into(&mut self, direction: Direction, sink: &mut Sink<'_, '_, K, D>) -> Result<()> {
         if self.is_finished {
-            return;
+            return Ok(());
         }
         if self.direction != direction {
             (self.direction, self.cursor) = (direction, Cursor::default());
@@ -121,6 +122,7 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         self.record_exhausted(true);
         self.is_finished = self.merge(sink).is_continue();
         self.record_exhausted(self.is_finished);
+        self.reader.table.check_live().inspect_err(|_| self.is_finished = true)
     }
 
     fn merge(&mut self, sink: &mut Sink<'_, '_, K, D>) -> ControlFlow<()> {

@@ -23,14 +23,14 @@ impl<K: Key, D: DataType> Reader<'_, K, D> {
     }
 
     /// Goes through the keys in no order, until `visit` breaks. It clones none, and reads no stored value.
-    pub fn for_each_key(mut self, visit: &mut dyn FnMut(&K) -> ControlFlow<()>) {
+    pub fn for_each_key(mut self, visit: &mut dyn FnMut(&K) -> ControlFlow<()>) -> Result<()> {
         if let Some(own) = &mut self.own {
             for place in own.iter_start.place..own.accesses.len() {
                 if own.accesses[place].is_written()
                     && let (key, Ok(Some(_)) | Err(_)) = own.own_state(place, self.at)
                     && visit(key).is_break()
                 {
-                    return;
+                    return self.table.check_live();
                 }
             }
         }
@@ -41,33 +41,34 @@ impl<K: Key, D: DataType> Reader<'_, K, D> {
             }
             visit(key)
         });
+        self.table.check_live()
     }
 
-    pub fn count(self) -> u64 {
+    pub fn count(self) -> Result<u64> {
         let mut count = 0;
         self.for_each_key(&mut |_| {
             count += 1;
             ControlFlow::Continue(())
-        });
-        count
+        })?;
+        Ok(count)
     }
 }
 
 /// Runs a scan for one entry, and clones it.
 pub(super) fn clone_next<K: Clone, D: DataType>(
-    scan: impl FnOnce(&mut VisitState<'_, K, D>),
+    scan: impl FnOnce(&mut VisitState<'_, K, D>) -> Result<()>,
 ) -> Option<Result<(K, D::Value)>> {
     let mut next = None;
-    scan(&mut |key, state| {
+    let scanned = scan(&mut |key, state| {
         next = Some(state.map(|state| (key.clone(), D::value(state))));
         ControlFlow::Break(())
     });
-    next
+    scanned.err().map(Err).or(next)
 }
 
 /// Runs a scan until `visit` breaks or a read fails.
 pub(super) fn lend_each<K, D: Lend>(
-    scan: impl FnOnce(&mut VisitState<'_, K, D>),
+    scan: impl FnOnce(&mut VisitState<'_, K, D>) -> Result<()>,
     mut visit: impl FnMut(&K, &D::Value) -> ControlFlow<()>,
 ) -> Result<()> {
     let mut outcome = Ok(());
@@ -77,6 +78,6 @@ pub(super) fn lend_each<K, D: Lend>(
             outcome = Err(error);
             ControlFlow::Break(())
         }
-    });
+    })?;
     outcome
 }

@@ -205,7 +205,7 @@ impl Descriptor {
         &self,
         table: &'t Table<K, D>,
     ) -> Result<&'t Arc<TableState<K, D>>> {
-        table.state_in(&self.core)
+        table.state_in(&self.core, self.at.st)
     }
 
     /// The part of one of this database's tables, if the transaction has put anything in it.
@@ -229,7 +229,9 @@ impl Descriptor {
 
     fn add_part(&mut self, place: usize, table: TableId, new: &dyn Fn() -> Box<Part>) {
         let idle = self.idle_parts.iter().rposition(|part| part.info.id == table);
-        let part = idle.map_or_else(new, |idle| self.idle_parts.swap_remove(idle));
+        let idle = idle.map(|idle| self.idle_parts.swap_remove(idle));
+        // A renamed table keeps its id.
+        let part = idle.filter(|part| !part.gate.is_shut()).unwrap_or_else(new);
         self.parts.insert(place, part);
     }
 

@@ -201,7 +201,7 @@ impl Snapshot {
         table: &'a OrderedTable<K, D>,
         prefix: impl TuplePrefix<K>,
     ) -> Result<Range<'a, K, D>> {
-        Ok(Range::of_prefix(self.reader(table)?, Arc::new(move |key| prefix.locate(key)), false))
+        Range::of_prefix(self.reader(table)?, Arc::new(move |key| prefix.locate(key)), false)
     }
 
     /// Whether `key` is present. It reads no value.
@@ -227,7 +227,7 @@ impl Snapshot {
     /// Exactly how many keys `table` has. It goes through them all, but clones nothing and reads no
     /// value. [`Table::approximate_len`] takes constant time.
     pub fn len<K: Key, D: DataType>(&self, table: &Table<K, D>) -> Result<u64> {
-        Ok(self.reader(table)?.count())
+        self.reader(table)?.count()
     }
 
     fn read_deadline<K, D, Q>(&self, table: &Table<K, D>, key: &Q) -> Result<Option<Time>>
@@ -237,7 +237,8 @@ impl Snapshot {
         Q: Hash + Eq + ?Sized,
     {
         let table = self.0.own(table)?;
-        Ok(table.deadline(table.hash(key), &|held| held.borrow() == key, self.0.at))
+        let deadline = table.deadline(table.hash(key), &|held| held.borrow() == key, self.0.at);
+        table.check_live().map(|()| deadline)
     }
 
     fn reader<'a, K: Key, D: DataType>(

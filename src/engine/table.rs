@@ -6,6 +6,7 @@ use std::hash::Hash;
 use std::ops::Deref;
 
 use super::change_log::ChangeLog;
+use super::gate::Gate;
 use super::shared::Core;
 use super::status::Status;
 use crate::format::TableInfo;
@@ -15,7 +16,7 @@ use crate::store::{
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, random};
 use crate::time::{Moment, Time};
 use crate::types::DataType;
-use crate::{Error, Key, Result};
+use crate::{Error, Key, Result, Timestamp};
 
 /// A named map from keys of type `K` to values of the [data type](crate::types) `D`.
 ///
@@ -38,16 +39,18 @@ pub(super) struct TableState<K, D: DataType> {
     pub core: Arc<Core>,
     hasher: KeyHasher,
     pub latches: Arc<Latches>,
+    pub gate: Arc<Gate>,
+    /// It outlasts a renaming, as do the latches, the spellings and the status.
     store: EitherStore<K, D>,
-    pub spellings: Option<Spellings>,
+    pub spellings: Option<Arc<Spellings>>,
     pub log: Arc<ChangeLog>,
     pub status: Arc<Status>,
 }
 
 /// Not just a `dyn Store`, so that reads and updates of the map store can be compiled into their callers.
 enum EitherStore<K, D: DataType> {
-    Map(MapStore<K, D>),
-    Journal(JournalStore<K, D>),
+    Map(Arc<MapStore<K, D>>),
+    Journal(Arc<JournalStore<K, D>>),
 }
 
 /// Frees a table's contents with its last handle. Idle sessions still refer to the table, and
@@ -64,6 +67,26 @@ impl<K: Key, D: DataType> Table<K, D> {
     pub(super) fn new(state: TableState<K, D>) -> Self {
         let state = Arc::new(state);
         Self { _contents: Arc::new(Contents(Arc::clone(&state))), state }
+    }
+
+    /// The same contents under another name, with a gate and feeds of their own.
+    pub(super) fn renamed(&self, info: TableInfo) -> Self {
+        let old = &*self.state;
+        let state = TableState {
+            gate: Arc::new(Gate::new(info.migrated_at.min(old.core.sequencer.now()))),
+            info,
+            core: Arc::clone(&old.core),
+            hasher: old.hasher.clone(),
+            latches: Arc::clone(&old.latches),
+            store: match &old.store {
+                EitherStore::Map(store) => EitherStore::Map(Arc::clone(store)),
+                EitherStore::Journal(store) => EitherStore::Journal(Arc::clone(store)),
+            },
+            spellings: old.spellings.clone(),
+            log: Arc::default(),
+            status: Arc::clone(&old.status),
+        };
+        Self { state: Arc::new(state), _contents: Arc::clone(&self._contents) }
     }
 
     pub(crate) fn into_ordered(self) -> OrderedTable<K, D>
@@ -86,22 +109,32 @@ impl<K, D: DataType> Table<K, D> {
 
     /// How many keys it has, in constant time. It may be off by the commits that are under way, and
     /// counts overdue keys until they are removed. [`Snapshot::len`](crate::Snapshot::len) is exact.
+    /// It is 0 once the table has been dropped, renamed or migrated.
     pub fn approximate_len(&self) -> u64 {
-        self.state.status.keys()
+        if self.state.gate.is_shut() { 0 } else { self.state.status.keys() }
     }
 
     pub(super) fn state(&self) -> &Arc<TableState<K, D>> {
         &self.state
     }
 
+    /// The table, if it is this database's and a snapshot at `st` may use it.
     #[inline]
-    pub(super) fn state_in(&self, core: &Arc<Core>) -> Result<&Arc<TableState<K, D>>> {
-        if Arc::ptr_eq(&self.state.core, core) { Ok(&self.state) } else { Err(self.foreign()) }
+    pub(super) fn state_in(&self, core: &Arc<Core>, st: Timestamp) -> Result<&Arc<TableState<K, D>>> {
+        if Arc::ptr_eq(&self.state.core, core) && self.state.gate.admits(st) {
+            Ok(&self.state)
+        } else {
+            Err(self.refusal(core, st))
+        }
     }
 
     #[cold]
-    fn foreign(&self) -> Error {
-        Error::ForeignTable { table: self.name().to_owned() }
+    fn refusal(&self, core: &Arc<Core>, st: Timestamp) -> Error {
+        if Arc::ptr_eq(&self.state.core, core) {
+            self.state.gate.refusal_at(&self.state.info, st)
+        } else {
+            Error::ForeignTable { table: self.name().to_owned() }
+        }
     }
 }
 
@@ -111,15 +144,17 @@ impl<K: Key, D: DataType> TableState<K, D> {
         let (own_hasher, own_latches, table) = (hasher.clone(), Arc::clone(&latches), info.clone());
         let store = match core.durable.as_ref().and_then(|durable| durable.records.clone()) {
             Some(source) => {
-                EitherStore::Journal(JournalStore::new(own_hasher, own_latches, table, source))
+                EitherStore::Journal(Arc::new(JournalStore::new(own_hasher, own_latches, table, source)))
             }
             None => {
                 let versions = VersionMap::new(own_hasher, own_latches, Some(collection(core)));
-                EitherStore::Map(MapStore { versions, table })
+                EitherStore::Map(Arc::new(MapStore { versions, table }))
             }
         };
         let (core, log) = (Arc::clone(core), Arc::default());
         Self {
+            // A salvaged journal may end before the migration did.
+            gate: Arc::new(Gate::new(info.migrated_at.min(core.sequencer.now()))),
             info,
             core,
             hasher,
@@ -134,8 +169,8 @@ impl<K: Key, D: DataType> TableState<K, D> {
     #[inline]
     pub fn store(&self) -> &dyn Store<K, D> {
         match &self.store {
-            EitherStore::Map(store) => store,
-            EitherStore::Journal(store) => store,
+            EitherStore::Map(store) => &**store,
+            EitherStore::Journal(store) => &**store,
         }
     }
 
@@ -164,7 +199,16 @@ impl<K: Key, D: DataType> TableState<K, D> {
             EitherStore::Map(store) => store.lookup_inline(hash, is_key, at, read),
             EitherStore::Journal(store) => store.lookup(hash, &is_key, at, &mut read)?,
         }
+        if result.is_none() {
+            self.check_live()?;
+        }
         Ok(result)
+    }
+
+    /// Call it after a read that may have missed something, because a drop empties the store.
+    #[inline]
+    pub fn check_live(&self) -> Result<()> {
+        self.gate.check(&self.info)
     }
 
     /// The same, compiled once.
@@ -177,7 +221,8 @@ impl<K: Key, D: DataType> TableState<K, D> {
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()> {
         self.latches.await_shard(ShardId::of(hash), at.st);
-        self.store().lookup(hash, &|held| held == key, at, read)
+        self.store().lookup(hash, &|held| held == key, at, read)?;
+        self.check_live()
     }
 
     #[inline(always)]

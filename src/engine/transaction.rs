@@ -29,7 +29,8 @@ use crate::{Isolation, Key, PrefixKey, Result, Timestamp, TuplePrefix};
 /// Keys are borrowed, as in a `HashMap`: a table of `String` takes `&str`.
 ///
 /// Every read and update fails with [`Error::ForeignTable`](crate::Error::ForeignTable) if the table
-/// is another database's, and with [`Error::TooLarge`](crate::Error::TooLarge) if the transaction
+/// is another database's, with [`Error::StaleTable`](crate::Error::StaleTable) if it has been dropped,
+/// renamed or migrated, and with [`Error::TooLarge`](crate::Error::TooLarge) if the transaction
 /// has too many keys. One that fails changes nothing, and the transaction can go on.
 #[must_use = "a transaction that is dropped without `commit` is aborted"]
 pub struct Transaction {
@@ -154,10 +155,12 @@ impl Transaction {
         let table = self.session.own(table)?;
         let (hash, at) = (table.hash(key), self.session.at);
         let Some((place, buffer)) = self.own_write(table, hash, key, guard)? else {
-            return Ok(table.deadline(hash, &|held| held.borrow() == key, at));
+            let deadline = table.deadline(hash, &|held| held.borrow() == key, at);
+            return table.check_live().map(|()| deadline);
         };
         let is_present = buffer.own_state(place, at).1?.is_some();
-        Ok(is_present.then(|| buffer.own_deadline(place, at)))
+        let deadline = is_present.then(|| buffer.own_deadline(place, at));
+        table.check_live().map(|()| deadline)
     }
 
     /// Notes a read, and gives the key's place if this transaction has written it.
@@ -363,7 +366,7 @@ impl Transaction {
     ) -> Result<Range<'a, K, D>> {
         let is_recorded = self.isolation == Isolation::Serializable;
         let reader = self.scan(table, Scanned::Ranges)?;
-        Ok(Range::of_prefix(reader, Arc::new(move |key| prefix.locate(key)), is_recorded))
+        Range::of_prefix(reader, Arc::new(move |key| prefix.locate(key)), is_recorded)
     }
 
     /// As [`Snapshot::contains_key`](crate::Snapshot::contains_key), and otherwise as [`get`](Self::get).
@@ -378,7 +381,7 @@ impl Transaction {
 
     /// As [`Snapshot::len`](crate::Snapshot::len), and otherwise as [`iter`](Self::iter).
     pub fn len<K: Key, D: DataType>(&mut self, table: &Table<K, D>) -> Result<u64> {
-        Ok(self.scan(table, Scanned::WholeTable)?.count())
+        self.scan(table, Scanned::WholeTable)?.count()
     }
 
     pub(super) fn scan<'a, K: Key, D: DataType>(

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::batch::{Draft, Header, Kind, MAX_TIMESTAMP, SECTOR_BYTES, Site};
+use super::names::is_default;
 use super::{FileName, Format, TableId, TableInfo};
 use crate::codec::{self, Dialect, Encoded, Encoding, Subject};
 use crate::timestamp::Span;
@@ -28,7 +29,14 @@ pub(crate) struct Manifest {
     pub salt: u64,
     #[serde(with = "StoredRetention")]
     pub retention: Retention,
+    /// The live ones, ascending by id.
     pub tables: Vec<TableInfo>,
+    /// Ids up to this are used up. The records of those that no table has do not count.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reserved_ids: usize,
+    /// For the first and the last drop that may have left records: a checkpoint here is rid of them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub dropped_at: Vec<Timestamp>,
     pub checkpoint: Option<Timestamp>,
     /// In order. Each ends where the next starts, and the first reaches back to the checkpoint.
     pub segments: Vec<SegmentInfo>,
@@ -85,10 +93,45 @@ impl Manifest {
             salt,
             retention,
             tables,
+            reserved_ids: 0,
+            dropped_at: Vec::new(),
             checkpoint: None,
             segments,
             durable_through: Timestamp::ZERO,
         }
+    }
+
+    /// Those that have not been dropped, ascending by id.
+    pub fn live_tables(&self) -> &[TableInfo] {
+        &self.tables
+    }
+
+    #[inline]
+    pub fn is_live(&self, id: TableId) -> bool {
+        let in_its_place = self.tables.get(id.0.get() as usize - 1).is_some_and(|it| it.id == id);
+        in_its_place || self.tables.binary_search_by_key(&id, |table| table.id).is_ok()
+    }
+
+    /// How many ids have been given out. A record with a higher one is damage.
+    pub fn used_ids(&self) -> usize {
+        self.reserved_ids.max(self.tables.last().map_or(0, |last| last.id.0.get() as usize))
+    }
+
+    /// Adds a table, or replaces the one with its id.
+    pub fn put_table(&mut self, table: TableInfo) {
+        match self.tables.binary_search_by_key(&table.id, |table| table.id) {
+            Ok(place) => self.tables[place] = table,
+            Err(place) => self.tables.insert(place, table),
+        }
+    }
+
+    /// Gives up the records with this id, all of which are below `at`.
+    pub fn drop_table(&mut self, id: TableId, at: Timestamp) {
+        self.reserved_ids = self.used_ids();
+        self.tables.retain(|table| table.id != id);
+        // The first stays, so that a stream of drops cannot put the checkpoint off for ever.
+        self.dropped_at.truncate(1);
+        self.dropped_at.push(at);
     }
 
     /// Whether `file` is part of the database.
@@ -158,15 +201,15 @@ impl Manifest {
             Some(first) => first.start <= self.history_start(),
             None => self.checkpoint.is_none(),
         };
+        // A gap among these is an appended table that has been lost.
+        let unreserved = self.tables.iter().filter(|it| it.id.0.get() as usize > self.reserved_ids);
         reaches_checkpoint
             && timestamps.all(|at| at.get() <= MAX_TIMESTAMP)
             && self.segments.is_sorted_by(|earlier, later| earlier.start < later.start)
-            && self
-                .tables
-                .iter()
-                .enumerate()
-                .all(|(earlier, table)| table.id == TableId::nth(earlier))
-            && self.tables.iter().all(|table| names.insert(&table.name))
+            && self.used_ids() <= TableId::MAX_COUNT
+            && self.tables.is_sorted_by(|earlier, later| earlier.id < later.id)
+            && unreserved.zip(self.reserved_ids..).all(|(it, earlier)| it.id == TableId::nth(earlier))
+            && self.live_tables().iter().all(|table| names.insert(&table.name))
     }
 }
 

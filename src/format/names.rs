@@ -14,6 +14,9 @@ use crate::{CodecError, Error, Limit, Timestamp};
 pub(crate) struct TableId(pub NonZeroU32);
 
 impl TableId {
+    /// So many may ever be given out. Finding the live records packs three more bits beside one.
+    pub const MAX_COUNT: usize = (1 << 29) - 1;
+
     /// The id of the table that was created after `earlier` others.
     pub fn nth(earlier: usize) -> Self {
         Self(NonZeroU32::MIN.saturating_add(u32::try_from(earlier).unwrap_or(u32::MAX)))
@@ -27,9 +30,25 @@ pub(crate) struct TableInfo {
     pub id: TableId,
     pub name: String,
     pub data_type: String,
+    /// That of its last migration.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub version: u32,
+    /// An earlier snapshot would show only some of the rows that the migration wrote.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub migrated_at: Timestamp,
+}
+
+/// Such a field is left out, or the release of format 1 would refuse its own manifest.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl TableInfo {
+    pub fn new(id: TableId, name: &str, data_type: &str) -> Self {
+        let (name, data_type) = (name.to_owned(), data_type.to_owned());
+        Self { id, name, data_type, version: 0, migrated_at: Timestamp::ZERO }
+    }
+
     #[cold]
     pub fn too_large(&self, limit: Limit) -> Error {
         Error::TooLarge { table: self.name.clone(), limit }

@@ -1,13 +1,14 @@
 //! The visits that a table's keys are owed, and when each falls due.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use super::versions::{Reason, Ticket};
 use crate::Timestamp;
 use crate::clock::View;
-use crate::sync::{KeyHash, Mutex, Ordering, Striped, Tally, surviving_panics};
+use crate::sync::{KeyHash, Mutex, Ordering, Striped, Tally, surviving_panics, thread};
 
 /// A thread collects after queueing this many keys.
 const QUEUED_PER_ROUND: usize = 64;
@@ -18,6 +19,8 @@ const VISITS_PER_ROUND: usize = 16 * QUEUED_PER_ROUND;
 /// With more threads than cores, some snapshot is always waiting for its turn. Visiting a key before
 /// that has ended only parks it for another visit, so a committer lets this many wait.
 const PATIENT_TASKS: usize = 16 << 10;
+
+const STOPPED: u64 = 1 << 63;
 
 /// How much garbage to collect.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,6 +52,8 @@ pub(super) struct Garbage {
     parked: Mutex<BTreeMap<(Timestamp, Reason), Vec<Task>>>,
     /// Zero until the first task, so that tables that are never updated cost the collector nothing.
     used: Tally,
+    /// How many threads are collecting, plus [`STOPPED`] once no more may begin.
+    collectors: Tally,
 }
 
 #[derive(Default)]
@@ -56,6 +61,14 @@ struct Queue {
     /// Roughly ascending by `at`.
     tasks: VecDeque<Task>,
     queued_since_round: usize,
+}
+
+struct Collecting<'a>(&'a Tally);
+
+impl Drop for Collecting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Release);
+    }
 }
 
 impl Garbage {
@@ -82,6 +95,7 @@ impl Garbage {
         prefetch: &dyn Fn(KeyHash),
         visit: &mut dyn FnMut(Task, &mut Vec<Task>),
     ) {
+        let Some(_collecting) = self.enter() else { return };
         let mut follow_ups = Vec::new();
         let mut round = |tasks: &[Task]| {
             for (place, &task) in tasks.iter().enumerate() {
@@ -108,6 +122,20 @@ impl Garbage {
             while round(&self.take_released(view)) == VISITS_PER_ROUND {}
         }
         self.file(follow_ups);
+    }
+
+    fn enter(&self) -> Option<Collecting<'_>> {
+        let before = self.collectors.fetch_add(1, Ordering::Relaxed);
+        Some(Collecting(&self.collectors)).filter(|_| before < STOPPED)
+    }
+
+    /// Returns once nobody is collecting, or will again.
+    pub fn stop(&self) {
+        self.collectors.fetch_or(STOPPED, Ordering::Relaxed);
+        // Acquire: what the last collector removed must not be counted again.
+        while self.collectors.load(Ordering::Acquire) != STOPPED {
+            thread::sleep(Duration::from_micros(50));
+        }
     }
 
     fn take_released(&self, view: &View) -> Vec<Task> {

@@ -156,7 +156,7 @@ impl LatchSet {
 }
 
 /// Every latch of a table, until this is dropped. Commits wait meanwhile, and readers do not.
-pub(super) struct AllLatched(LatchSet);
+pub(crate) struct AllLatched(LatchSet);
 
 impl AllLatched {
     pub fn new(latches: &Arc<Latches>) -> Self {

@@ -1,7 +1,9 @@
 //! From a record to the state that it leaves, in either store.
 
 use super::install::replay_effect;
+use super::stored::StoredUpdate;
 use super::strays::{Replayed, Strays};
+use crate::format::TableInfo;
 use crate::format::frame::Change;
 use crate::types::{DataType, Payload};
 use crate::{Result, codec};
@@ -43,6 +45,20 @@ pub(super) fn replay<D: DataType>(
             replay_effect::<D>(record.row.table, previous, decoded?, record.stamps)
         }
     }
+}
+
+/// The state that one key's records leave, with no store around them.
+pub(crate) fn replay_row<D: DataType>(
+    table: &TableInfo,
+    records: &[StoredUpdate<'_>],
+) -> Result<Option<D::State>> {
+    let (mut state, mut strays) = (None, Strays::default());
+    for stored @ StoredUpdate { stamps, update, .. } in records {
+        let (row, stamps) = (stored.row(table), *stamps);
+        let record = Replayed { row, stamps, change: update.change, payload: update.payload };
+        state = replay::<D>(&record, state.as_ref(), Some(&mut strays))?;
+    }
+    strays.check().map(|()| state)
 }
 
 fn is_whole<T: Payload>(decoded: &Result<T>, record: &Replayed<'_>) -> bool {

@@ -71,6 +71,10 @@ impl Schedule {
         }
     }
 
+    pub fn clear(&self) {
+        self.stripes.get().into_iter().flatten().for_each(|stripe| stripe.lock().clear());
+    }
+
     /// Up to `limit` of the keys that are overdue at `now`. They stay here until they are written.
     pub fn overdue(&self, now: Time, limit: usize) -> Vec<Due> {
         let (stripes, mut overdue) = (self.stripes.get().map_or(&[][..], |it| it), Vec::new());

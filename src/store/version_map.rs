@@ -4,7 +4,7 @@
 //! A commit installs under the key's latch, so each key's versions come in `ct` order, and a version
 //! can hold the already merged state. Only the newest may still be taken back.
 
-use std::ops::ControlFlow;
+use std::ops::{Bound, ControlFlow};
 
 use super::discarded::Discarded;
 use super::garbage::{Effort, Garbage, Task};
@@ -280,6 +280,9 @@ pub(crate) trait AnyVersions: Send + Sync {
     /// Starts bringing the key's place in its shard into the cache. It never waits.
     fn prefetch(&self, hash: KeyHash);
 
+    /// Ends collection, and counts the versions that are left. No commit may come any more.
+    fn final_count(&self) -> usize;
+
     /// Frees the contents.
     fn clear(&self);
 }
@@ -375,6 +378,22 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
 
     fn prefetch(&self, hash: KeyHash) {
         self.index.prefetch(hash);
+    }
+
+    fn final_count(&self) -> usize {
+        self.garbage.stop();
+        // Or the keys could move to a tree half way through.
+        let _latched = AllLatched::new(&self.latches);
+        let mut count = 0;
+        for shard in ShardId::all() {
+            self.index.for_each_in(shard, &mut |_, versions| count += versions.count());
+        }
+        let everything = vec![(Bound::Unbounded, Bound::Unbounded)];
+        let _ = self.index.walk_all(everything, Timestamp::ZERO, &mut |_, versions| {
+            count += versions.count();
+            ControlFlow::Continue(())
+        });
+        count
     }
 
     fn clear(&self) {

@@ -7,6 +7,7 @@ use std::mem;
 use foldhash::fast::FixedState;
 
 use super::record::{Poststate, RecordId};
+use crate::format::TableId;
 use crate::sync::{CachePadded, Mutex};
 
 const SHARDS: usize = if cfg!(anabranch_loom) { 1 } else { 16 };
@@ -26,6 +27,7 @@ struct Shard {
 
 struct Entry {
     poststate: Poststate,
+    table: TableId,
     was_read: bool,
 }
 
@@ -49,7 +51,7 @@ impl Cache {
 
     /// The newest entry of a shard stays even if it alone is too large, so that updating one huge
     /// set does not rebuild it every time. The caller drops what is `evicted`.
-    pub fn insert(&self, id: RecordId, poststate: &Poststate, evicted: &mut Vec<Poststate>) {
+    pub fn insert(&self, table: TableId, id: RecordId, poststate: &Poststate, evicted: &mut Vec<Poststate>) {
         if self.shard_bytes == 0 {
             return;
         }
@@ -68,8 +70,21 @@ impl Cache {
                 evicted.push(entry.poststate);
             }
         }
-        shard.entries.insert(id, Entry { poststate: poststate.clone(), was_read: false });
+        shard.entries.insert(id, Entry { poststate: poststate.clone(), table, was_read: false });
         shard.order.push_back(id);
+    }
+
+    pub fn forget(&self, table: TableId) {
+        for shard in &self.shards {
+            // Declared first, so that the user's values are dropped after the lock.
+            let mut removed = Vec::new();
+            let Shard { entries, order, bytes } = &mut *shard.lock();
+            removed.extend(entries.extract_if(|_, entry| entry.table == table));
+            *bytes -= removed.iter().map(|(_, entry)| entry.poststate.bytes).sum::<usize>();
+            order.retain(|id| entries.contains_key(id));
+            entries.shrink_to_fit();
+            order.shrink_to_fit();
+        }
     }
 
     pub fn clear(&self) {

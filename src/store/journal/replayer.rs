@@ -80,7 +80,7 @@ impl Replayer {
             poststate.strays = strays;
         }
         if let Some((record, poststate)) = route.records.first().zip(poststate.as_ref()) {
-            self.source.cache.insert(record.id(), poststate, &mut Vec::new());
+            self.source.cache.insert(self.table.id, record.id(), poststate, &mut Vec::new());
         }
         Ok(poststate)
     }

@@ -5,7 +5,7 @@ use super::handover::Handover;
 use super::record::{Place, Poststate, Record};
 use crate::directory::{Directory, NamedFile};
 use crate::disk::Mode;
-use crate::format::{FileName, Position};
+use crate::format::{FileName, Position, TableId};
 use crate::sync::{Arc, KeyHash, RwLock};
 use crate::{Error, Result};
 
@@ -36,13 +36,14 @@ impl RecordSource {
     /// Keeps the state that a commit has just left. Whatever that displaces goes to `spare`.
     pub(super) fn keep(
         &self,
+        table: TableId,
         hash: KeyHash,
         previous: Option<&Record>,
         record: &Record,
         poststate: Poststate,
         spare: &mut Vec<Poststate>,
     ) {
-        self.cache.insert(record.id(), &poststate, spare);
+        self.cache.insert(table, record.id(), &poststate, spare);
         spare.extend(self.handover.offer(
             hash,
             previous.map(Record::id),
@@ -82,6 +83,11 @@ impl RecordSource {
             files.push((name, Arc::clone(&file)));
         }
         Ok(file)
+    }
+
+    /// Takes a dropped table's states out of the cache.
+    pub fn forget(&self, table: TableId) {
+        self.cache.forget(table);
     }
 
     pub fn close(&self) {

@@ -108,6 +108,8 @@ pub(super) fn manifest_of(input: &mut Input<'_>, data_types: &[&str]) -> Manifes
     ]);
     let table = |(earlier, name): (usize, &&str)| TableInfo {
         id: TableId::nth(earlier),
+        version: 0,
+        migrated_at: Timestamp::ZERO,
         name: earlier.to_string(),
         data_type: (*name).to_owned(),
     };
@@ -158,7 +160,7 @@ pub(super) fn check_manifest(input: &mut Input<'_>) -> Verdict {
 /// However the appended bytes are mangled, the table is there whole or not at all.
 fn check_appended_table(input: &mut Input<'_>, manifest: &Manifest) {
     let id = TableId::nth(manifest.tables.len());
-    let table = TableInfo { id, name: "appended".into(), data_type: input.text() };
+    let table = TableInfo::new(id, "appended", &input.text());
     let file = manifest.encode();
     let appended = manifest.encode_appended(&table, file.len() as u64);
     let mut longer = Manifest { has_appendix: true, ..manifest.clone() };
