@@ -105,7 +105,10 @@ impl Catalog {
     }
 
     /// Runs `change` while no table is being created or loaded, and lists the tables as it leaves them.
-    pub fn change<T>(&self, change: impl FnOnce(&mut Changing, &mut Tables) -> Result<T>) -> Result<T> {
+    pub fn change<T>(
+        &self,
+        change: impl FnOnce(&mut Changing, &mut Tables) -> Result<T>,
+    ) -> Result<T> {
         let mut changing = self.changing.lock();
         let mut tables = (*self.tables()).clone();
         let outcome = change(&mut changing, &mut tables)?;

@@ -168,7 +168,8 @@ impl<'a> Migration<'a> {
                 return Ok(None);
             }
             old.contents_as(old_type)?;
-            instance.amend_manifest(&|manifest, _| manifest.reserved_ids = info.id.0.get() as usize)?;
+            instance
+                .amend_manifest(&|manifest, _| manifest.reserved_ids = info.id.0.get() as usize)?;
             changing.note_used(info.id);
             let table = make_table(info.clone())?;
             let new = Migrating { info, table, thread: thread::current().id() };

@@ -86,7 +86,11 @@ impl<'a, K: Key, D: DataType> OldRow<'a, K, D> {
     }
 }
 
-fn encode<'b>(table: &TableInfo, subject: &dyn Subject, bytes: &'b mut Vec<u8>) -> Result<Encoded<'b>> {
+fn encode<'b>(
+    table: &TableInfo,
+    subject: &dyn Subject,
+    bytes: &'b mut Vec<u8>,
+) -> Result<Encoded<'b>> {
     let encoding = codec::encode(bytes, subject, None).map_err(|it| table.cannot_encode(it))?;
     Ok(Encoded { encoding, bytes })
 }

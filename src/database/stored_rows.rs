@@ -88,7 +88,11 @@ impl<'a> StoredRows<'a> {
     }
 
     /// Gives `visit` each row's records and deadline, and frees them as it goes.
-    pub fn for_each(self, is_overdue: &dyn Fn(Time) -> bool, visit: &mut VisitRow<'_>) -> Result<()> {
+    pub fn for_each(
+        self,
+        is_overdue: &dyn Fn(Time) -> bool,
+        visit: &mut VisitRow<'_>,
+    ) -> Result<()> {
         let mut open = None;
         let shown = self.keys.into_iter().filter_map(|mut spellings| spellings.pop());
         for Row { key, deadline, mut pieces } in shown.filter(|row| !is_overdue(row.deadline)) {
@@ -158,6 +162,10 @@ impl Piece {
             None => open.insert((name, dir.open(name, Mode::Read)?)),
         };
         file.read_at(offset, &mut payload)?;
-        if crc32fast::hash(&payload) == checksum { Ok(payload.into()) } else { Err(dir.corrupt(name, offset)) }
+        if crc32fast::hash(&payload) == checksum {
+            Ok(payload.into())
+        } else {
+            Err(dir.corrupt(name, offset))
+        }
     }
 }

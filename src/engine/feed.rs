@@ -151,7 +151,10 @@ impl Source<'_> {
         let first = || self.log.first(cursor).map_err(|Lagged| self.lagged()).transpose();
         let ending = || {
             let health = self.core.journal().map_or(Ok(()), |journal| journal.check_health());
-            health.and_then(|()| self.core.check_open()).and_then(|()| self.gate.check(self.info)).err()
+            health
+                .and_then(|()| self.core.check_open())
+                .and_then(|()| self.gate.check(self.info))
+                .err()
         };
         match self.log.waiters.until(0, || first().map(Ok).or_else(|| ending().map(Err))).await {
             Ok(first) => first,

@@ -107,11 +107,19 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
     }
 
     /// Goes on from one end until `visit` breaks. If this fails, what it visited may have had gaps.
-    pub(super) fn walk(&mut self, direction: Direction, visit: &mut VisitState<'_, K, D>) -> Result<()> {
+    pub(super) fn walk(
+        &mut self,
+        direction: Direction,
+        visit: &mut VisitState<'_, K, D>,
+    ) -> Result<()> {
         self.walk_into(direction, &mut Sink::States(visit))
     }
 
-    pub(super) fn walk_into(&mut self, direction: Direction, sink: &mut Sink<'_, '_, K, D>) -> Result<()> {
+    pub(super) fn walk_into(
+        &mut self,
+        direction: Direction,
+        sink: &mut Sink<'_, '_, K, D>,
+    ) -> Result<()> {
         if self.is_finished {
             return Ok(());
         }

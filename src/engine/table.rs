@@ -120,7 +120,11 @@ impl<K, D: DataType> Table<K, D> {
 
     /// The table, if it is this database's and a snapshot at `st` may use it.
     #[inline]
-    pub(super) fn state_in(&self, core: &Arc<Core>, st: Timestamp) -> Result<&Arc<TableState<K, D>>> {
+    pub(super) fn state_in(
+        &self,
+        core: &Arc<Core>,
+        st: Timestamp,
+    ) -> Result<&Arc<TableState<K, D>>> {
         if Arc::ptr_eq(&self.state.core, core) && self.state.gate.admits(st) {
             Ok(&self.state)
         } else {
@@ -143,9 +147,12 @@ impl<K: Key, D: DataType> TableState<K, D> {
         let (hasher, latches) = (KeyHasher::new(random()), Arc::new(Latches::new()));
         let (own_hasher, own_latches, table) = (hasher.clone(), Arc::clone(&latches), info.clone());
         let store = match core.durable.as_ref().and_then(|durable| durable.records.clone()) {
-            Some(source) => {
-                EitherStore::Journal(Arc::new(JournalStore::new(own_hasher, own_latches, table, source)))
-            }
+            Some(source) => EitherStore::Journal(Arc::new(JournalStore::new(
+                own_hasher,
+                own_latches,
+                table,
+                source,
+            ))),
             None => {
                 let versions = VersionMap::new(own_hasher, own_latches, Some(collection(core)));
                 EitherStore::Map(Arc::new(MapStore { versions, table }))

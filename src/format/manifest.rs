@@ -208,7 +208,9 @@ impl Manifest {
             && self.segments.is_sorted_by(|earlier, later| earlier.start < later.start)
             && self.used_ids() <= TableId::MAX_COUNT
             && self.tables.is_sorted_by(|earlier, later| earlier.id < later.id)
-            && unreserved.zip(self.reserved_ids..).all(|(it, earlier)| it.id == TableId::nth(earlier))
+            && unreserved
+                .zip(self.reserved_ids..)
+                .all(|(it, earlier)| it.id == TableId::nth(earlier))
             && self.live_tables().iter().all(|table| names.insert(&table.name))
     }
 }

@@ -29,6 +29,7 @@ mod scans;
 mod stalls;
 mod starvation;
 mod stats;
+mod tables;
 mod timestamps;
 mod transact;
 mod tree_model;

@@ -51,7 +51,13 @@ impl Cache {
 
     /// The newest entry of a shard stays even if it alone is too large, so that updating one huge
     /// set does not rebuild it every time. The caller drops what is `evicted`.
-    pub fn insert(&self, table: TableId, id: RecordId, poststate: &Poststate, evicted: &mut Vec<Poststate>) {
+    pub fn insert(
+        &self,
+        table: TableId,
+        id: RecordId,
+        poststate: &Poststate,
+        evicted: &mut Vec<Poststate>,
+    ) {
         if self.shard_bytes == 0 {
             return;
         }

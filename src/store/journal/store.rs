@@ -179,7 +179,7 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
                     let new = record.state.insert(new);
                     let poststate = Poststate::after(new, newest, Arc::new(state));
                     let Replayer { source, table, .. } = &*self.replayer;
- source.keep(table.id, hash, previous, new, poststate, &mut fetched.spare);
+                    source.keep(table.id, hash, previous, new, poststate, &mut fetched.spare);
                 }
                 Ok(())
             },

@@ -9,6 +9,7 @@ mod harness;
 
 mod closing;
 mod damage;
+mod deadlines;
 mod io_failures;
 mod layout;
 mod needed_syncs;
@@ -17,4 +18,5 @@ mod retention;
 mod schema;
 mod stalls;
 mod sweeps;
+mod tables;
 mod upgrade;

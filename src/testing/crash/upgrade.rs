@@ -12,7 +12,7 @@ use super::harness::Ending;
 use super::layout::batches;
 use crate::testing::simulated_disk::{Fault, SimulatedDisk};
 use crate::types::Counter;
-use crate::{Database, Error, Isolation, Result};
+use crate::{Database, Error, Isolation, NewRows, OldRow, Result};
 
 const STORED: [&str; 2] = ["tests/upgrade/database", "tests/process/format1"];
 
@@ -25,15 +25,19 @@ enum Step {
     Commit,
     NewTable,
     Checkpoint,
+    /// To the same types, so that the rows must be just as they were.
+    Migrate,
+    DropNewTable,
     /// Not a write, though it is journaled: it only moves the clock.
     Skip,
 }
 
-const SCRIPTS: [[Step; 4]; 4] = [
+const SCRIPTS: [[Step; 4]; 5] = [
     [Step::Skip, Step::Skip, Step::Commit, Step::Checkpoint],
     [Step::Commit, Step::Checkpoint, Step::Commit, Step::NewTable],
     [Step::NewTable, Step::Commit, Step::Commit, Step::Checkpoint],
     [Step::Checkpoint, Step::Commit, Step::NewTable, Step::Checkpoint],
+    [Step::Migrate, Step::Commit, Step::NewTable, Step::DropNewTable],
 ];
 
 fn holding(stored: &str, seed: u64) -> SimulatedDisk {
@@ -75,6 +79,13 @@ fn play(db: &Database, script: &[Step], acknowledged: &mut i64) -> Result<()> {
         }
         Step::NewTable => db.table::<IpAddr, Counter>("new").map(drop),
         Step::Checkpoint => db.checkpoint(),
+        Step::Migrate => {
+            let copy = |old: OldRow<'_, IpAddr, Counter>, new: &mut NewRows<IpAddr, Counter>| {
+                new.put(old.key()?, old.value()?)
+            };
+            db.migrate("hits", 1, copy).map(drop)
+        }
+        Step::DropNewTable => db.drop_table("new"),
         Step::Skip => db.begin_at(db.snapshot().timestamp().next()).map(drop),
     })
 }
@@ -134,6 +145,20 @@ fn a_fault_at_any_operation_of_an_upgrade_loses_nothing_and_brings_nothing_back(
             let points = (0..).take_while(|&spared| strike(stored, &script, fault, spared)).count();
             assert!(points > 5, "{fault:?} struck {points} times");
         }
+    }
+}
+
+#[test]
+fn renaming_or_dropping_is_a_first_write_too() {
+    let changes: [fn(&Database) -> Result<()>; 2] =
+        [|db| db.rename_table("hits", "visits"), |db| db.drop_table("hits")];
+    for change in changes {
+        let disk = holding(STORED[0], 0);
+        let db = open(&disk);
+        change(&db).unwrap();
+        assert_eq!(format_of(&disk.files()[&path_of("anabranch.manifest")]), Some(2));
+        kill(&disk, db);
+        assert!(!open(&disk).tables().contains(&"hits".to_owned()));
     }
 }
 

@@ -6,12 +6,14 @@
 
 mod job;
 mod ledger;
+mod prefixes;
 mod script;
 mod sweep;
 mod trial;
 
 use std::fmt;
 
+pub use prefixes::{Prefixes, Step};
 pub use script::{CROWD, SOLO, Script, Settings};
 pub use sweep::{Ending, Sweep};
 use trial::Trial;
