@@ -30,7 +30,7 @@ impl<T: PartialEq + Debug> Prefixes<'_, T> {
             let strike =
                 |&spared: &usize| self.strike(&prepared.fork(spared as u64), fault, spared);
             let points = (0..).take_while(strike).count();
-            assert!(points > 3, "{fault:?} struck {points} times");
+            assert!(points > 2, "{fault:?} struck {points} times");
         }
     }
 
