@@ -140,6 +140,9 @@ struct Request<'a> {
     new_type: &'static str,
 }
 
+/// Takes a row and its deadline.
+type VisitRow<'a, K, D> = dyn FnMut(OldRow<'_, K, D>, Time) -> Result<()> + 'a;
+
 /// One that is under way. Dropping it before it has finished puts everything back.
 struct Migration<'a> {
     instance: &'a Instance,
@@ -183,10 +186,7 @@ impl<'a> Migration<'a> {
     }
 
     /// On disk the rows come from the files, which may hold more than an open table's types show.
-    fn for_each_old_row<K: Key, D: DataType>(
-        &self,
-        visit: &mut dyn FnMut(OldRow<'_, K, D>, Time) -> Result<()>,
-    ) -> Result<()> {
+    fn for_each_old_row<K: Key, D: DataType>(&self, visit: &mut VisitRow<'_, K, D>) -> Result<()> {
         let (core, info) = (&self.instance.core, &self.old.info);
         let is_overdue = |deadline| {
             core.advance_time();
