@@ -201,6 +201,9 @@ impl Catalog {
         let tables = self.tables();
         let entry = match tables.get(name) {
             Some(entry) => entry.clone(),
+            None if core.read_only.is_some() => {
+                return Err(Error::NoSuchTable { table: name.to_owned() });
+            }
             None => {
                 let info = changing.describe(core, name, data_type)?;
                 changing.create(core, &tables, info)?

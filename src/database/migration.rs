@@ -160,7 +160,7 @@ impl<'a> Migration<'a> {
     ) -> Result<Option<Self>> {
         let core = &instance.core;
         let migration = instance.catalog.change(|changing, tables| {
-            core.check_open()?;
+            core.check_writable()?;
             let info = TableInfo { version, ..changing.describe(core, name, new_type)? };
             let Some(old) = tables.get(name).cloned() else {
                 let created = changing.create(core, tables, info)?;

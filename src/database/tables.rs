@@ -79,7 +79,7 @@ impl Database {
 
 impl Instance {
     fn drop_table(&self, name: &str) -> Result<()> {
-        self.core.check_open()?;
+        self.core.check_writable()?;
         let job = self.job.lock();
         let dropped = self.catalog.change(|_, tables| {
             self.catalog.check_not_migrating(name)?;
@@ -94,7 +94,7 @@ impl Instance {
     }
 
     fn rename_table(&self, from: &str, to: &str) -> Result<()> {
-        self.core.check_open()?;
+        self.core.check_writable()?;
         check_name(to, "")?;
         let job = self.job.lock();
         let old = self.catalog.change(|_, tables| {
@@ -122,7 +122,7 @@ impl Instance {
     /// Makes `change` durable after every commit so far. It is given a timestamp that is past those,
     /// and past every checkpoint so far if the caller holds `job`. The caller is changing the catalog.
     pub(super) fn amend_manifest(&self, change: &dyn Fn(&mut Manifest, Timestamp)) -> Result<()> {
-        self.core.check_open()?;
+        self.core.check_writable()?;
         let Some(journal) = self.core.journal() else { return Ok(()) };
         // Or a crash could keep the drop of a table, and lose the commits that had copied it.
         block_on(journal.sync(self.core.sequencer.now()))?;

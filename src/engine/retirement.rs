@@ -54,7 +54,7 @@ impl Controls<'_> {
         // The table is gone, and the caller must hear so whatever its values do.
         surviving_panics("dropping a table", || {
             self.versions.clear();
-            if let Some(records) = self.core.durable.as_ref().and_then(|it| it.records.as_ref()) {
+            if let Some(records) = self.core.records() {
                 records.forget(self.id);
             }
         });

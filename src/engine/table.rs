@@ -146,7 +146,7 @@ impl<K: Key, D: DataType> TableState<K, D> {
     pub fn empty(core: &Arc<Core>, info: TableInfo) -> Self {
         let (hasher, latches) = (KeyHasher::new(random()), Arc::new(Latches::new()));
         let (own_hasher, own_latches, table) = (hasher.clone(), Arc::clone(&latches), info.clone());
-        let store = match core.durable.as_ref().and_then(|durable| durable.records.clone()) {
+        let store = match core.records().cloned() {
             Some(source) => EitherStore::Journal(Arc::new(JournalStore::new(
                 own_hasher,
                 own_latches,
@@ -238,9 +238,12 @@ impl<K: Key, D: DataType> TableState<K, D> {
         write: Write<'_, K, D>,
         install: &mut Install<'_, K, D>,
     ) -> Result<bool> {
-        match &self.store {
-            EitherStore::Map(store) => store.do_update(write, install),
-            EitherStore::Journal(store) => store.do_update(write, install),
+        match (&self.store, write) {
+            (
+                EitherStore::Map(store),
+                Write { key, effect: Some(effect), conditions: None, .. },
+            ) if install.recorder.is_idle() => store.update_inline(key, effect, install),
+            (_, write) => self.store().do_update(write, install),
         }
     }
 

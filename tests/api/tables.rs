@@ -433,3 +433,17 @@ fn a_table_cannot_be_opened_and_written_behind_its_migration() {
         assert!(migrated.unwrap());
     });
 }
+
+#[test]
+fn a_database_that_is_open_for_reading_changes_no_table() {
+    on(&[Store::MapSync], |db, fixture| {
+        fill(db, &counters(db), 2);
+        db.migrate("counters", 1, spell).unwrap();
+        let reader = Database::open_read_only(fixture.path()).unwrap();
+        assert_fails!(reader.drop_table("counters"), Error::ReadOnly);
+        assert_fails!(reader.rename_table("counters", "new"), Error::ReadOnly);
+        assert_fails!(reader.migrate("missing", 1, spell), Error::ReadOnly);
+        assert!(!reader.migrate("counters", 1, spell).unwrap());
+        assert_eq!(as_texts(&reader), spelled(2));
+    });
+}

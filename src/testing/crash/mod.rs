@@ -13,6 +13,7 @@ mod deadlines;
 mod io_failures;
 mod layout;
 mod needed_syncs;
+mod read_only;
 mod reopening;
 mod retention;
 mod schema;

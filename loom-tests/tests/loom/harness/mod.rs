@@ -21,12 +21,15 @@ macro_rules! store {
     };
 }
 
+pub mod clock;
 pub mod disk;
 pub mod explore;
 pub mod history;
 pub mod leaves;
 pub mod linearise;
 pub mod script;
+#[cfg(reuses_stacks)]
+mod stacks;
 pub mod stall;
 pub mod world;
 
