@@ -38,7 +38,7 @@ impl Tail {
                 break;
             }
             let table = highest_table(batch.payload);
-            if table > manifest.tables.len() && tail.unknown_table.is_none() {
+            if table > manifest.used_ids() && tail.unknown_table.is_none() {
                 tail.unknown_table = Some((tail.end, table));
             }
             if batch.header.kind == Kind::Data && batch.header.span.end > manifest.durable_through {
@@ -59,7 +59,7 @@ impl Tail {
     pub fn durable_bytes(self, newer: &Manifest) -> Result<u64> {
         // That table was created after the first manifest was read, so no commit from here on is owed.
         if let Some((offset, table)) = self.unknown_table
-            && table <= newer.tables.len()
+            && table <= newer.used_ids()
         {
             return Ok(offset);
         }
