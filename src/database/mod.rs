@@ -297,7 +297,8 @@ impl Database {
     pub fn collect_garbage(&self) {
         let (core, instance) = (self.core(), &self.0.instance);
         if instance.sweep() {
-            while instance.sweep() {}
+            // Each batch removes a key, so this ends however many others go on adding.
+            for _ in (0..core.counts().keys).take_while(|_| instance.sweep()) {}
             // The removals must show before what they replaced can go. A failure has been logged.
             let _ = block_on(core.reach(core.sequencer.now()));
         }

@@ -88,8 +88,8 @@ impl Transaction {
         self.update_deadline(table, key, DeadlineUpdate::PERSIST)
     }
 
-    /// As [`Snapshot::deadline`](crate::Snapshot::deadline), with this transaction's updates. A lifetime
-    /// that it has given counts from when it began.
+    /// As [`Snapshot::deadline`](crate::Snapshot::deadline), with this transaction's updates. Until it
+    /// commits, the end of a lifetime that it has given is only an estimate.
     pub fn deadline<K, D, Q>(&mut self, table: &Table<K, D>, key: &Q) -> Result<Option<SystemTime>>
     where
         K: Key + Borrow<Q>,
