@@ -1,7 +1,7 @@
 use std::fs;
 
 use anabranch::types::Counter;
-use anabranch::{Database, Retention};
+use anabranch::{Database, NewRows, OldRow, Retention};
 
 use crate::fixture::{BATCH, Fixture, HEADER, MANIFEST, checkpoint, commit, commits_in, segment};
 use crate::{BAD_INPUT, DAMAGED, DONE, PARTLY_SALVAGED, assert_line, assert_says, contents, run};
@@ -40,6 +40,26 @@ fn a_database_with_no_commits_is_copied_too() {
     let data = Fixture::empty();
     drop(Database::open(&data.dir).unwrap());
     salvage(&data, DONE, 0);
+}
+
+#[test]
+fn a_table_whose_migration_is_cut_is_left_out_and_named() {
+    let data = Fixture::empty();
+    let db = Database::builder().retention(Retention::Everything).open(&data.dir).unwrap();
+    for name in ["kept", "migrated"] {
+        let table = db.table::<u64, Counter>(name).unwrap();
+        db.write(|tx| tx.incr(&table, &0, 1)).unwrap();
+    }
+    let copy_row = |old: OldRow<u64, Counter>, new: &mut NewRows<u64, Counter>| {
+        new.put(old.key()?, old.value()?)
+    };
+    assert!(db.migrate("migrated", 1, copy_row).unwrap());
+    db.close().unwrap();
+    data.corrupt(&segment(0), 2);
+
+    let report = run("salvage", &data.dir, &[&data.copy]).output(PARTLY_SALVAGED);
+    assert_line(&report, "the table `migrated`, whose migration the damage has cut");
+    assert_eq!(Database::open(&data.copy).unwrap().tables(), ["kept"]);
 }
 
 #[test]

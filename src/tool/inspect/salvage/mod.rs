@@ -11,6 +11,7 @@ use std::path::Path;
 use super::destination;
 use super::error::Error;
 use super::source::Source;
+use super::wording::printable;
 use crate::Timestamp;
 use crate::directory::{Directory, copy_prefix};
 use crate::disk::OsDisk;
@@ -23,7 +24,8 @@ pub(super) fn run(directory: &Path, destination: &Path) -> Result<Report, Error>
     let source = Source::locked(directory)?;
     let target = destination::check(destination, directory)?;
     let survey = source.check()?;
-    let prefix = Prefix::find(&source, &survey)?;
+    let mut prefix = Prefix::find(&source, &survey)?;
+    let unfinished = prefix.drop_unfinished_migrations();
     let loss = Loss::of(&prefix, &source, &survey)?;
     let clock = prefix.end.clock;
     if clock == Timestamp::ZERO && loss.is_some() {
@@ -39,6 +41,9 @@ pub(super) fn run(directory: &Path, destination: &Path) -> Result<Report, Error>
     let mut lines = Vec::new();
     push_section(&mut lines, "damage:", survey.damage.iter().map(ToString::to_string).collect());
     let left = loss.iter().map(Loss::describe).chain(files_left(&prefix, &source, &survey));
+    let left = left.chain(unfinished.iter().map(|table| {
+        format!("the table `{}`, whose migration the damage has cut", printable(&table.name))
+    }));
     push_section(&mut lines, "left behind:", left.collect());
     let (extent, status) = match loss {
         None => (format!("every commit; its clock is {clock}"), 0),

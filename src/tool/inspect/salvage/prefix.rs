@@ -7,7 +7,7 @@ use crate::directory::reader::Batch;
 use crate::directory::{Directory, End};
 use crate::format::batch::{self, Draft, Kind, Site};
 use crate::format::manifest::{Manifest, SegmentInfo};
-use crate::format::{FileName, Format, Position};
+use crate::format::{FileName, Format, Position, TableInfo};
 use crate::tool::inspect::error::Error;
 use crate::tool::inspect::islands::for_each_intact_batch;
 use crate::tool::inspect::source::Source;
@@ -37,6 +37,17 @@ impl Prefix {
             return Self::from_checkpoint_on(source, manifest);
         }
         Ok(Self { dir: source.dir.clone(), manifest, end })
+    }
+
+    /// Takes out the tables that a migration had not yet filled, since part of one is no snapshot.
+    pub fn drop_unfinished_migrations(&mut self) -> Vec<TableInfo> {
+        let is_unfinished = |table: &&TableInfo| table.migrated_at > self.end.clock;
+        let unfinished: Vec<_> =
+            self.manifest.live_tables().iter().filter(is_unfinished).cloned().collect();
+        for table in &unfinished {
+            self.manifest.drop_table(table.id, self.end.clock);
+        }
+        unfinished
     }
 
     /// The journal breaks off at commits that the checkpoint holds anyway. So the segment in which
