@@ -22,6 +22,7 @@ mod registry;
 mod rules;
 mod sequencer;
 mod stand_ins;
+mod tables;
 mod tasks;
 mod tree;
 mod turns;
