@@ -17,8 +17,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A concurrent transaction committed a write that this one's isolation level does not allow.
-    #[error("table `{table}`: a concurrent transaction committed first; run this one again")]
+    /// A concurrent transaction committed a write that this one's isolation level does not allow, or a key
+    /// that this one guards has expired.
+    #[error(
+        "table `{table}`: a concurrent transaction committed first, or a key expired; run this one again"
+    )]
     #[non_exhaustive]
     Conflict {
         /// Where the two met.

@@ -1,6 +1,6 @@
 //! The tables of a database, by name.
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId, type_name};
 use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
@@ -31,6 +31,8 @@ pub(super) struct Catalog {
     pub migrating: Mutex<()>,
     /// Set under `changing`, and apart from that so that a checkpoint need not wait for a table to load.
     pub migration: Mutex<Option<Migrating>>,
+    /// The latest migration that this run has asked for under each name, and the types that it leads to.
+    targets: Mutex<BTreeMap<String, (u32, TypeId)>>,
 }
 
 #[derive(Default)]
@@ -175,7 +177,7 @@ impl Catalog {
         let load = |info, stored: &_| -> Result<Arc<dyn AnyTable>> {
             Ok(Arc::new(Table::<K, D>::load(core, info, stored)?))
         };
-        let table = self.open_any(core, name, D::NAME, &load)?;
+        let table = self.open_any(core, name, D::NAME, TypeId::of::<Table<K, D>>(), &load)?;
         let typed = <dyn Any>::downcast_ref(&*table).cloned();
         typed.ok_or_else(|| already_open(name, &*table, type_name::<Table<K, D>>()))
     }
@@ -186,6 +188,7 @@ impl Catalog {
         core: &Core,
         name: &str,
         data_type: &'static str,
+        rust_types: TypeId,
         load: &Load<'_>,
     ) -> Result<Arc<dyn AnyTable>> {
         core.check_open()?;
@@ -205,7 +208,9 @@ impl Catalog {
                 return Err(Error::NoSuchTable { table: name.to_owned() });
             }
             None => {
-                let info = changing.describe(core, name, data_type)?;
+                let target = self.targets.lock().get(name).copied().filter(|it| it.1 == rust_types);
+                let version = target.map_or(0, |(version, _)| version);
+                let info = TableInfo { version, ..changing.describe(core, name, data_type)? };
                 changing.create(core, &tables, info)?
             }
         };
@@ -219,6 +224,17 @@ impl Catalog {
         let contents = Contents::Open(Arc::clone(&table));
         self.tables.store(Arc::new(tables.insert(name.to_owned(), Entry { contents, ..entry })));
         Ok(table)
+    }
+
+    /// If the table is dropped and made again with these types, its rows must not be taken for old ones.
+    pub fn note_target(&self, name: &str, version: u32, rust_types: TypeId) {
+        let mut targets = self.targets.lock();
+        match targets.get(name) {
+            Some((known, _)) if *known > version => {}
+            None if targets.len() >= Limit::Tables.max() || name.len() > Limit::NameBytes.max() => {
+            }
+            _ => _ = targets.insert(name.to_owned(), (version, rust_types)),
+        }
     }
 
     /// Returns once no table is being created. Call it after closing the core, and none will be.

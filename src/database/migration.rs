@@ -3,7 +3,7 @@
 //! The old table is frozen, and ordinary commits fill a new one whose id the manifest has reserved but
 //! gives no name. Recovery skips such records, so until one manifest swaps the two, all is as it was.
 
-use std::any::{Any, type_name};
+use std::any::{Any, TypeId, type_name};
 
 use super::Database;
 use super::catalog::{Contents, Entry, Migrating, already_open};
@@ -28,6 +28,7 @@ impl Database {
     ///
     /// Call each of a table's migrations at every start, in order, before opening it. If there is no such
     /// table, this creates it at `version`, so that rows of the new types are never taken for old ones.
+    /// For the same reason it keeps that version if this run drops it and opens it again with those types.
     ///
     /// ```
     /// use anabranch::types::{Counter, Register};
@@ -89,6 +90,7 @@ impl Database {
         mut convert: impl FnMut(OldRow<'_, OldK, OldD>, &mut NewRows<K, D>) -> Result<(), E>,
     ) -> Result<bool, E> {
         let instance = &*self.0.instance;
+        instance.catalog.note_target(name, version, TypeId::of::<Table<K, D>>());
         if !instance.may_need_migration(name, version)? {
             return Ok(false);
         }

@@ -10,6 +10,7 @@ use crate::store::{
     StoredUpdate, Target,
 };
 use crate::sync::{Arc, KeyHash};
+use crate::time::Moment;
 use crate::types::DataType;
 use crate::{Key, Result, codec};
 
@@ -30,7 +31,9 @@ fn fill(
 ) -> Result<Option<Spellings>> {
     let Some(files) = core.files().filter(|_| !stored.is_empty()) else { return Ok(None) };
     let source = Source { dir: &files.dir, salt: files.salt };
-    let (growth, spellings) = stored.load(source, table, core.opened_at, core.first_horizon)?;
+    core.advance_time();
+    let horizon = Moment { st: core.first_horizon, time: core.timeline.latest() };
+    let (growth, spellings) = stored.load(source, table, core.opened_at, horizon)?;
     core.counters.count_growth(growth);
     status.count_keys(growth.keys);
     Ok(Some(spellings).filter(|spellings| !spellings.is_empty()))

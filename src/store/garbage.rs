@@ -52,7 +52,7 @@ pub(super) struct Garbage {
     parked: Mutex<BTreeMap<(Timestamp, Reason), Vec<Task>>>,
     /// Zero until the first task, so that tables that are never updated cost the collector nothing.
     used: Tally,
-    /// How many threads are collecting, plus [`STOPPED`] once no more may begin.
+    /// How many threads are collecting, plus [`STOPPED`] once no more may begin. Only statistics rest on it.
     collectors: Tally,
 }
 

@@ -285,7 +285,8 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
             }
             (Some(_), Prepared::Assigned(state)) => Payload::Assigned(state),
             (Some(subject), Prepared::Replayable(effect)) => {
-                if presence == Presence::Overdue {
+                // An absent key may be an overdue row that loading left out.
+                if presence.deadline().is_none() && self.now != Time::ZERO {
                     restate = Restate::Always;
                 } else if is_inherited || edit == Edit::Respelled {
                     restate = restate.max(Restate::IfItEncodes);

@@ -3,6 +3,7 @@
 //! All threads read a wave of chunks and hash its keys. Then each restores the updates of its own
 //! shards, which keeps every key's in order. Only those two steps know the table's types.
 
+use super::overdue_rows::{OverdueRows, identity};
 use super::schedule::Schedule;
 use super::spellings::{Notes, Spellings};
 use super::stored::{CHUNK_BYTES, Chunk, Source, StoredRecords, StoredUpdate};
@@ -10,6 +11,7 @@ use super::strays::LoadedStrays;
 use super::version_map::{AnyVersions, Ledger, Resize};
 use crate::stats::Growth;
 use crate::sync::{KeyHash, ShardId, Workers, core_count};
+use crate::time::Moment;
 use crate::{Result, Timestamp};
 
 /// Chunks read by each thread before they are restored, which bounds the memory in between.
@@ -50,13 +52,13 @@ type Hashed<'a> = Vec<(KeyHash, StoredUpdate<'a>)>;
 
 impl StoredRecords {
     /// Decodes the records into `target`, in a run whose clock began at `opened_at`, and which has no
-    /// snapshot below `horizon`.
+    /// snapshot below `horizon`, whose time is the present.
     pub fn load(
         &self,
         source: Source<'_>,
         target: &dyn Target,
         opened_at: Timestamp,
-        horizon: Timestamp,
+        horizon: Moment,
     ) -> Result<(Growth, Spellings)> {
         let bytes: usize = self.chunks.iter().map(|chunk| chunk.bytes).sum();
         let threads = core_count().min(MAX_THREADS).min(bytes.div_ceil(CHUNK_BYTES)).max(1);
@@ -70,26 +72,30 @@ impl StoredRecords {
         let nothing_yet = |_| Progress {
             ledger: Ledger::default(),
             notes: Notes::new(opened_at),
-            strays: LoadedStrays::new(self.last_effect, horizon),
+            strays: LoadedStrays::new(self.last_effect, horizon.st),
             restored: 0,
         };
+        let overdue = OverdueRows::new(self, source, horizon);
         let mut shares: Vec<_> = (0..threads).map(nothing_yet).collect();
         for wave in self.chunks.chunks(threads * CHUNKS_PER_THREAD) {
             let contents = workers.map(wave.iter().collect(), |chunk| chunk.read(source));
             let contents = contents.into_iter().collect::<Result<Vec<_>>>()?;
             let hashed = workers.map(wave.iter().zip(&contents).collect(), |(chunk, contents)| {
-                hash_keys(source, target, chunk, contents, threads)
+                hash_keys(source, target, &overdue, chunk, contents, threads)
             });
             let hashed = hashed.into_iter().collect::<Result<Vec<_>>>()?;
             let restored =
                 workers.map(shares.iter_mut().enumerate().collect(), |(thread, share)| {
-                    hashed
-                        .iter()
-                        .try_for_each(|by_thread| restore(target, &by_thread[thread], share))
+                    hashed.iter().try_for_each(|by_thread| {
+                        restore(target, &overdue, &by_thread[thread], share)
+                    })
                 });
             restored.into_iter().collect::<Result<()>>()?;
         }
-        shares.iter().try_for_each(|share| share.strays.check())?;
+        shares.iter().try_for_each(|share| share.strays.check(&overdue))?;
+        if overdue.has_excused_any() {
+            target.schedule().start();
+        }
         resize_all(Resize::ToFit);
 
         let growth = shares.iter().map(|share| share.ledger.growth).sum();
@@ -103,27 +109,37 @@ impl StoredRecords {
 fn hash_keys<'a>(
     source: Source<'_>,
     target: &dyn Target,
+    overdue: &OverdueRows<'_>,
     chunk: &Chunk,
     contents: &'a [u8],
     threads: usize,
 ) -> Result<Vec<Hashed<'a>>> {
     let mut by_thread = vec![Vec::new(); threads];
     chunk.visit(source, contents, |stored| {
-        if let Some(hash) = target.hash_of(&stored)? {
-            by_thread[ShardId::of(hash).index() % threads].push((hash, stored));
+        match target.hash_of(&stored) {
+            Ok(Some(hash)) => by_thread[ShardId::of(hash).index() % threads].push((hash, stored)),
+            Ok(None) => {}
+            Err(error) => overdue.excuse(&identity(stored.update.key), error)?,
         }
         Ok(())
     })?;
     Ok(by_thread)
 }
 
-fn restore(target: &dyn Target, updates: &Hashed<'_>, progress: &mut Progress) -> Result<()> {
+fn restore(
+    target: &dyn Target,
+    overdue: &OverdueRows<'_>,
+    updates: &Hashed<'_>,
+    progress: &mut Progress,
+) -> Result<()> {
     let versions = target.any_versions();
     for group in updates.chunks(GROUP) {
         group.iter().for_each(|(hash, _)| versions.prefetch(*hash));
         for (hash, stored) in group {
             progress.restored = progress.restored.wrapping_add(1);
-            target.restore(*hash, stored, progress)?;
+            if let Err(error) = target.restore(*hash, stored, progress) {
+                overdue.excuse(&identity(stored.update.key), error)?;
+            }
         }
         progress.ledger.discarded.clear();
         target.schedule().apply(&mut progress.ledger.rescheduled);

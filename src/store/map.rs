@@ -148,20 +148,21 @@ impl<K: Key, D: DataType> Store<K, D> for MapStore<K, D> {
             let mut previous = versions.and_then(Versions::newest);
             let own_row;
             if let Some(turn) = &mut turn {
-                let shown = previous.cloned().zip(versions.map(Versions::deadline));
-                own_row = turn.begin(&update, shown.map(|row| Box::new(row) as _));
-                previous =
-                    own_row.as_ref().and_then(|row| Some(&row.downcast_ref::<(_, Time)>()?.0));
+                let shown = previous.map(|shown| Box::new(shown.clone()) as _);
+                own_row =
+                    turn.begin(&update, shown, versions.map_or(Time::NEVER, Versions::deadline));
+                previous = own_row.as_ref().and_then(|row| row.downcast_ref());
             }
             let mut own_strays = strays.take(stored)?;
             draft.state = replay::<D>(&record, previous, own_strays.as_mut())?;
             strays.put(stored, own_strays);
-            if draft.state.is_some() {
-                draft.deadline = update.deadline;
-            } else if let Some(row) = turn.and_then(Turn::uncover)
-                && let Some((state, deadline)) = row.downcast_ref::<(D::State, Time)>()
+            if draft.state.is_none()
+                && let Some(row) = turn.as_mut().and_then(Turn::uncover)
             {
-                (draft.state, draft.deadline) = (Some(state.clone()), *deadline);
+                draft.state = row.downcast_ref().cloned();
+            }
+            if draft.state.is_some() {
+                draft.deadline = turn.map_or(update.deadline, |turn| turn.deadline());
             }
             Ok(())
         })

@@ -16,6 +16,7 @@ mod latch_set;
 mod latches;
 mod load;
 mod map;
+mod overdue_rows;
 mod recycled;
 mod replay;
 mod rivals;

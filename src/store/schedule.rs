@@ -54,9 +54,17 @@ impl Schedule {
         }
     }
 
+    /// Has commits mind the time, although no key here may have a deadline.
+    pub fn start(&self) {
+        self.stripes();
+    }
+
+    fn stripes(&self) -> &[Stripe] {
+        self.stripes.get_or_init(|| (0..STRIPES).map(|_| Stripe::default()).collect())
+    }
+
     fn reschedule(&self, Rescheduled { hash, from, to }: Rescheduled) {
-        let stripes =
-            self.stripes.get_or_init(|| (0..STRIPES).map(|_| Stripe::default()).collect());
+        let stripes = self.stripes();
         let mut stripe = stripes[ShardId::of(hash).index() % stripes.len()].lock();
         if from != Time::NEVER
             && let Entry::Occupied(mut keys) = stripe.entry(Due { deadline: from, hash })

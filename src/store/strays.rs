@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
 
+use super::overdue_rows::{Identity, OverdueRows, identity};
 use super::stored::StoredUpdate;
 use crate::codec::{self, Dialect, Encoded, Subject};
 use crate::format::frame::Change;
@@ -178,7 +179,7 @@ fn encode(element: &dyn Subject) -> Vec<u8> {
 
 /// The strays of each set's newest version, while the map store is loaded.
 pub(crate) struct LoadedStrays {
-    by_key: BTreeMap<(Vec<u8>, bool), Strays>,
+    by_key: BTreeMap<Identity, Strays>,
     /// The table's. Nothing builds on a later state.
     last_effect: Option<Timestamp>,
     /// No snapshot is below this.
@@ -203,7 +204,7 @@ impl LoadedStrays {
 
     #[cold]
     fn take_listed(&mut self, stored: &StoredUpdate<'_>) -> Result<Strays> {
-        let strays = self.by_key.remove(&identity(stored)).unwrap_or_default();
+        let strays = self.by_key.remove(&identity(stored.update.key)).unwrap_or_default();
         // A snapshot can then read the version that this replaces.
         if stored.stamps.ct >= self.horizon {
             strays.check()?;
@@ -220,16 +221,13 @@ impl LoadedStrays {
 
     #[cold]
     fn insert(&mut self, stored: &StoredUpdate<'_>, strays: Strays) {
-        self.by_key.insert(identity(stored), strays);
+        self.by_key.insert(identity(stored.update.key), strays);
     }
 
     /// Once all is loaded: fails if a live element does not decode.
-    pub fn check(&self) -> Result<()> {
-        self.by_key.values().try_for_each(Strays::check)
+    pub(super) fn check(&self, overdue: &OverdueRows<'_>) -> Result<()> {
+        self.by_key
+            .iter()
+            .try_for_each(|(key, strays)| strays.check().or_else(|it| overdue.excuse(key, it)))
     }
-}
-
-fn identity(stored: &StoredUpdate<'_>) -> (Vec<u8>, bool) {
-    let (bytes, is_readable) = stored.update.key.identity();
-    (bytes.to_vec(), is_readable)
 }

@@ -37,6 +37,33 @@ fn as_texts(db: &Database) -> Vec<(u64, String)> {
 }
 
 #[test]
+fn a_table_that_is_emptied_by_dropping_it_is_not_migrated_again() {
+    let scale = |db: &Database| {
+        let row = |old: OldRow<u64, Counter>, new: &mut NewRows<u64, Counter>| {
+            new.put(old.key()?, 100 * old.value()?)
+        };
+        db.migrate("counters", 1, row).unwrap()
+    };
+    on(ONE_OF_EACH, |db, fixture| {
+        fill(db, &counters(db), 2);
+        assert!(scale(db));
+        db.drop_table("counters").unwrap();
+        fill(db, &counters(db), 2);
+        let db = &fixture.reopen();
+        assert!(!scale(db));
+        assert_eq!(contents(db, &counters(db)), [(0, 0), (1, 1)]);
+
+        // With other types it is another table.
+        db.drop_table("counters").unwrap();
+        db.table::<u64, Text>("counters").unwrap();
+        let keep = |old: OldRow<u64, Text>, new: &mut NewRows<u64, Text>| {
+            new.put(old.key()?, old.value()?)
+        };
+        assert!(db.migrate("counters", 1, keep).unwrap());
+    });
+}
+
+#[test]
 fn a_dropped_name_can_be_used_again_with_other_types() {
     for is_open in [true, false] {
         on_every_store(|db, fixture| {

@@ -63,25 +63,19 @@ impl Record {
     ) -> Draft<Self> {
         // No version is ever dropped, so a row is a record with the count of versions up to it.
         let (count, deadline) = versions.map_or((0, Time::NEVER), |it| (it.count(), it.deadline()));
-        let shown = versions
-            .and_then(Versions::newest)
-            .map(|it| Box::new((it.clone(), count, deadline)) as _);
-        let unpack = |row: AnyRow| row.downcast::<(Self, usize, Time)>().ok().map(|row| *row);
-        let previous = turn.begin(&stored.update, shown).and_then(unpack);
-        let version = |record, deadline| Draft { state: Some(record), deadline, is_void: false };
+        let shown =
+            versions.and_then(Versions::newest).map(|it| Box::new((it.clone(), count)) as _);
+        let unpack = |row: AnyRow| row.downcast::<(Self, usize)>().ok().map(|row| *row);
         let (previous, up_to) =
-            previous.map_or((None, 0), |(record, up_to, _)| (Some(record), up_to));
-        if let Some(record) = Self::recovered(stored)
-            .and_then(|it| it.further_by(count - up_to).after(previous.as_ref()))
-        {
-            return version(record, stored.update.deadline);
-        }
-        match turn.uncover().and_then(unpack) {
-            Some((record, up_to, deadline)) => {
-                version(record.further_by(count + 1 - up_to), deadline)
-            }
-            None => Draft::default(),
-        }
+            turn.begin(&stored.update, shown, deadline).and_then(unpack).unzip();
+        let own =
+            Self::recovered(stored).map(|record| record.further_by(count - up_to.unwrap_or(0)));
+        let state = own.and_then(|record| record.after(previous.as_ref())).or_else(|| {
+            let (record, up_to) = turn.uncover().and_then(unpack)?;
+            Some(record.further_by(count + 1 - up_to))
+        });
+        let deadline = if state.is_some() { turn.deadline() } else { Time::NEVER };
+        Draft { state, deadline, is_void: false }
     }
 
     /// The version that it makes. A new deadline for a whole state is that state again, so that no lookup

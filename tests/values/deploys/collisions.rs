@@ -6,9 +6,9 @@ use std::time::{Duration, UNIX_EPOCH};
 use anabranch::{Builder, Database, Retention, Snapshot, StoreKind, Timestamp};
 use fastrand::Rng;
 
-use super::checkpoint;
 use super::versions::full::{self, Id, Item, customer, order};
 use super::versions::lean;
+use super::{checkpoint, decode_error};
 use crate::support::{builder, commit};
 
 /// Each way to open a database, with whether it has all the history of a short test.
@@ -107,6 +107,76 @@ fn keys_that_differ_in_an_unknown_field_keep_their_own_deadlines() {
         let found = db.snapshot().deadline(&lean::orders(&db).unwrap(), &lean::customer(1));
         assert_eq!(found.unwrap(), Some(deadline(1)), "{setup:?}");
     }
+}
+
+#[test]
+fn an_overdue_key_does_not_take_with_it_one_that_differs_in_an_unknown_field() {
+    let at = |setup: &Builder, second| {
+        setup.clone().wall_clock(move || UNIX_EPOCH + Duration::from_secs(second))
+    };
+    for (setup, _) in setups() {
+        let dir = tempfile::tempdir().unwrap();
+        let db = at(&setup, 1).open(&dir).unwrap();
+        let orders = full::orders(&db).unwrap();
+        commit(&db, |tx| tx.put(&orders, &customer(1, 1), order("kettle", true)));
+        commit(&db, |tx| tx.put(&orders, &customer(1, 2), order("cup", true)));
+        commit(&db, |tx| tx.expire(&orders, &customer(1, 2), Duration::from_secs(5)));
+        db.close().unwrap();
+
+        let db = at(&setup, 10).open(&dir).unwrap();
+        assert_eq!(lean::all_orders(&db).unwrap().len(), 1, "{setup:?}");
+        db.collect_garbage();
+        db.close().unwrap();
+
+        let found = full::all_orders(&at(&setup, 10).open(&dir).unwrap()).unwrap();
+        assert_eq!(found, [(customer(1, 1), order("kettle", true))], "{setup:?}");
+    }
+}
+
+#[test]
+fn a_row_need_not_decode_once_its_last_deadline_has_passed() {
+    let at = |second| {
+        builder(StoreKind::Map).wall_clock(move || UNIX_EPOCH + Duration::from_secs(second))
+    };
+    let dir = tempfile::tempdir().unwrap();
+    let db = at(1).open(&dir).unwrap();
+    let (orders, groups) = (full::orders(&db).unwrap(), full::groups(&db).unwrap());
+    let (in_key, in_value) = (Id::Legacy(1), Id::Number(1));
+    commit(&db, |tx| {
+        tx.put(&orders, &in_key, order("cup", true)).and(tx.put(
+            &orders,
+            &in_value,
+            Item::Voucher(1),
+        ))?;
+        tx.put(&orders, &Id::Number(2), order("kettle", true)).and(tx.add(
+            &groups,
+            &in_value,
+            Id::Legacy(1),
+        ))
+    });
+    for lifetime in [5, 20].map(Duration::from_secs) {
+        commit(&db, |tx| {
+            tx.expire(&orders, &in_key, lifetime).and(tx.expire(&orders, &in_value, lifetime))?;
+            tx.add(&groups, &in_value, Id::Number(lifetime.as_secs()))
+                .and(tx.expire(&groups, &in_value, lifetime))
+        });
+    }
+    db.close().unwrap();
+
+    let db = at(10).open(&dir).unwrap();
+    decode_error(lean::orders(&db));
+    decode_error(lean::groups(&db));
+    db.close().unwrap();
+
+    let db = at(21).open(&dir).unwrap();
+    assert_eq!(lean::all_orders(&db).unwrap(), [(lean::Id::Number(2), lean::order("kettle"))]);
+    let (groups, group) = (lean::groups(&db).unwrap(), lean::Id::Number(1));
+    commit(&db, |tx| tx.add(&groups, &group, lean::Id::Number(7)));
+    db.close().unwrap();
+    assert_eq!(
+        lean::all_groups(&at(21).open(&dir).unwrap()).unwrap(),
+        [(group, vec![lean::Id::Number(7)])]
+    );
 }
 
 #[test]
