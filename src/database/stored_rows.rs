@@ -21,7 +21,7 @@ use crate::{Key, Result};
 pub(super) struct StoredRows<'a> {
     dir: &'a Directory,
     table: TableId,
-    /// For each key, a row for each of its spellings. The last is the one that a table shows.
+    /// For each key, a row for each of its spellings, in the order in which they were last written.
     keys: Vec<Vec<Row>>,
 }
 
@@ -94,8 +94,8 @@ impl<'a> StoredRows<'a> {
         visit: &mut VisitRow<'_>,
     ) -> Result<()> {
         let mut open = None;
-        let shown = self.keys.into_iter().filter_map(|mut spellings| spellings.pop());
-        for Row { key, deadline, mut pieces } in shown.filter(|row| !is_overdue(row.deadline)) {
+        let last_live = |rows: Vec<Row>| rows.into_iter().rfind(|row| !is_overdue(row.deadline));
+        for Row { key, deadline, mut pieces } in self.keys.into_iter().filter_map(last_live) {
             let payloads = pieces.iter_mut().map(|piece| piece.take_payload(self.dir, &mut open));
             let payloads = payloads.collect::<Result<Vec<_>>>()?;
             let records = pieces.iter().zip(&payloads).map(|(piece, bytes)| {

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, UNIX_EPOCH};
 
-use anabranch::{Builder, Database, Retention, Snapshot, StoreKind, Timestamp};
+use anabranch::types::Register;
+use anabranch::{Builder, Database, NewRows, OldRow, Retention, Snapshot, StoreKind, Timestamp};
 use fastrand::Rng;
 
 use super::versions::full::{self, Id, Item, customer, order};
@@ -128,8 +129,24 @@ fn an_overdue_key_does_not_take_with_it_one_that_differs_in_an_unknown_field() {
         db.collect_garbage();
         db.close().unwrap();
 
-        let found = full::all_orders(&at(&setup, 10).open(&dir).unwrap()).unwrap();
-        assert_eq!(found, [(customer(1, 1), order("kettle", true))], "{setup:?}");
+        let db = at(&setup, 10).open(&dir).unwrap();
+        assert_eq!(
+            full::all_orders(&db).unwrap(),
+            [(customer(1, 1), order("kettle", true))],
+            "{setup:?}"
+        );
+        let orders = full::orders(&db).unwrap();
+        commit(&db, |tx| tx.put(&orders, &customer(1, 2), order("cup", true)));
+        commit(&db, |tx| tx.expire(&orders, &customer(1, 2), Duration::from_secs(5)));
+        db.close().unwrap();
+
+        let db = at(&setup, 20).open(&dir).unwrap();
+        type Orders = Register<lean::Item>;
+        let keep = |old: OldRow<lean::Id, Orders>, new: &mut NewRows<lean::Id, Orders>| {
+            new.put(old.key()?, old.value()?)
+        };
+        assert!(db.migrate("orders", 1, keep).unwrap());
+        assert_eq!(lean::all_orders(&db).unwrap(), [(lean::customer(1), lean::order("kettle"))]);
     }
 }
 
