@@ -259,7 +259,7 @@ pub enum Error {
         path: PathBuf,
     },
 
-    /// The journal store was chosen together with a retention that would drop history.
+    /// No longer returned: the journal store takes every retention.
     #[error("the journal store keeps the whole history, so its retention cannot be {retention:?}")]
     #[non_exhaustive]
     UnsupportedRetention {

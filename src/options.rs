@@ -40,7 +40,7 @@ pub enum Durability {
 /// [`begin_at`](crate::Database::begin_at) reach.
 ///
 /// A snapshot that is already open keeps what it needs whatever the setting. The map store holds
-/// all retained versions in memory.
+/// all retained versions in memory, and the journal store the position of each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Retention {
@@ -62,7 +62,7 @@ pub enum StoreKind {
     /// All values in memory, with the journal read only on opening.
     #[default]
     Map,
-    /// Values on disk: memory holds the keys, the position of each record and a bounded cache.
-    /// It implies [`Retention::Everything`].
+    /// Values on disk: memory holds the keys, the position of each version and a bounded cache.
+    /// Unless a retention is named too, it keeps [`Retention::Everything`].
     Journal,
 }

@@ -17,7 +17,7 @@ pub struct Stats {
     pub refusals: Refusals,
     /// Keys that are present, in the tables that have been opened.
     pub keys: u64,
-    /// Versions that those tables hold, deletions included. On the map store it falls to `keys`
+    /// Versions that those tables hold, deletions included. It falls to `keys`
     /// when nothing needs the past.
     pub versions: u64,
     /// Snapshots and transactions that are open.
@@ -26,7 +26,7 @@ pub struct Stats {
     pub oldest_snapshot_age: Option<Duration>,
     /// Bytes in the journal's segments.
     pub journal_bytes: u64,
-    /// Bytes in the current checkpoint.
+    /// Bytes in the current checkpoint, with its increments.
     pub checkpoint_bytes: u64,
     /// Batches that the journal has synced.
     pub syncs: u64,

@@ -62,7 +62,7 @@ impl fmt::Display for Timestamp {
 }
 
 /// One move of the clock, from `start` to `end`. The moves tile the timeline with no gap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Span {
     /// The clock before the move.
     pub start: Timestamp,

@@ -10,17 +10,19 @@ use super::instance::Instance;
 use super::lifetime::Open;
 use super::sample::Sample;
 use crate::clock::{RetentionWindow, WallClock};
-use crate::directory::{Directory, Gather, Recovered, Viewed, freeze_prefix, recover, view};
+use crate::directory::{Directory, Files, Gather, Recovered, Viewed, freeze_prefix, recover, view};
 use crate::disk::{Disk, Lock, OsDisk};
 use crate::engine::{Core, Durable, FeedLimits, ReadOnly};
 use crate::format::frame::Record;
 use crate::format::manifest::Manifest;
 use crate::format::{Position, TableId, TableInfo};
-use crate::journal::Journal;
+use crate::journal::{Journal, SegmentSize};
 use crate::store::{RecordSource, StoredRecords};
 use crate::sync::Arc;
 use crate::time::Time;
 use crate::{Durability, Error, Result, Retention, StoreKind, Timestamp};
+
+const SMALL_LAYERS_PER_SEGMENT: u64 = 16;
 
 /// The settings with which to open a [`Database`](crate::Database).
 ///
@@ -41,7 +43,7 @@ pub struct Builder {
     durability: Durability,
     retention: Option<Retention>,
     store: StoreKind,
-    segment_bytes: u64,
+    segment_size: SegmentSize,
     cache_bytes: usize,
     feed_limits: FeedLimits,
     max_attempts: u32,
@@ -57,7 +59,7 @@ impl Default for Builder {
             durability: Durability::default(),
             retention: None,
             store: StoreKind::default(),
-            segment_bytes: 16 << 20,
+            segment_size: SegmentSize { bytes: 16 << 20, grows: true },
             cache_bytes: 64 << 20,
             feed_limits: FeedLimits { changes: 1 << 16, bytes: 64 << 20 },
             max_attempts: 1000,
@@ -84,18 +86,18 @@ impl Builder {
 
     /// Where lookups find their values. The default is [`StoreKind::Map`].
     ///
-    /// [`StoreKind::Journal`] sets the directory's retention to everything. To go back to the map
-    /// store without holding the whole history in memory, set a shorter retention too.
+    /// [`StoreKind::Journal`] with no [`retention`](Self::retention) sets the directory's to everything,
+    /// so a service should name one at each opening.
     pub fn store(self, store: StoreKind) -> Self {
         Self { store, ..self }
     }
 
-    /// The size at which a journal segment is finished. The default is 16 MiB.
+    /// The size at which a journal segment is finished. The default is 16 MiB. Under the journal store,
+    /// it grows to an eighth of the journal, up to 1 GiB.
     ///
-    /// A checkpoint is written whenever it would remove finished segments that are together at least
-    /// twice as large as the last checkpoint. So this also sets how often a small database checkpoints.
+    /// Only finished segments can be removed, so this also sets how often a small database checkpoints.
     pub fn segment_bytes(self, segment_bytes: u64) -> Self {
-        Self { segment_bytes, ..self }
+        Self { segment_size: SegmentSize { bytes: segment_bytes, grows: false }, ..self }
     }
 
     /// The size of the journal store's cache, counted in encoded bytes. The default is 64 MiB.
@@ -172,7 +174,7 @@ impl Builder {
         let window = RetentionWindow::new(self.retention.unwrap_or_default(), Timestamp::ZERO);
         let core = Core::new(Timestamp::ZERO, Arc::clone(&self.wall_clock), window, None);
         let instance =
-            Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk));
+            Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk), 0);
         let open = Open::new(instance, None, self.feed_limits, self.max_attempts);
         // Committers collect too, so without the thread only an idle database keeps some garbage.
         if let Err(cause) = open.start_threads(self.maintained) {
@@ -182,19 +184,21 @@ impl Builder {
     }
 
     pub(super) fn start_at(&self, path: &Path) -> Result<Open> {
-        let (started, retention) = (Instant::now(), self.chosen_retention()?);
+        let (started, retention) = (Instant::now(), self.chosen_retention());
         let dir = Directory::create(Arc::clone(&self.disk), path)?;
         let Recovered { lock, files, end, records, halted } =
             recover::<Gathered>(dir.clone(), retention)?;
 
         let manifest = files.manifest();
         let window = records.window(&manifest, retention, end.clock);
-        let journal = Journal::open(files, end, self.durability, self.segment_bytes)?;
+        let grows = self.segment_size.grows && self.store == StoreKind::Journal;
+        let segment_size = SegmentSize { grows, ..self.segment_size };
+        let journal = Journal::open(files, end, self.durability, segment_size)?;
         halted.into_iter().for_each(|cause| journal.halt(cause));
         let durable = Durable {
+            records: self.record_source(&journal.files),
             journal: Arc::new(journal),
             durability: self.durability,
-            records: self.record_source(&dir),
         };
         let core = Core::new(end.clock, Arc::clone(&self.wall_clock), window, Some(durable));
         let open = self.start(core, manifest.tables, records, Some(lock), &dir)?;
@@ -209,7 +213,7 @@ impl Builder {
     }
 
     pub(super) fn start_read_only(&self, path: &Path) -> Result<Open> {
-        let retention = self.chosen_retention()?;
+        let retention = self.chosen_retention();
         let dir = Directory::existing(Arc::clone(&self.disk), path)?;
         let frozen = freeze_prefix(&dir)?;
         let Viewed { files, end, records } = view::<Gathered>(&frozen, retention)?;
@@ -217,32 +221,26 @@ impl Builder {
         let manifest = files.manifest();
         let window = records.window(&manifest, retention, end.clock);
         let mut core = Core::new(end.clock, Arc::clone(&self.wall_clock), window, None);
-        let source = self.record_source(&frozen.dir);
+        let source = self.record_source(&files);
         core.read_only = Some(Box::new(ReadOnly { frozen, files, end, records: source }));
         self.start(core, manifest.tables, records, None, &dir)
     }
 
     /// `None` leaves it to the directory.
-    fn chosen_retention(&self) -> Result<Option<Retention>> {
-        match (self.store, self.retention) {
-            (StoreKind::Map, retention) => Ok(retention),
-            (StoreKind::Journal, None | Some(Retention::Everything)) => {
-                Ok(Some(Retention::Everything))
-            }
-            (StoreKind::Journal, Some(retention)) => Err(Error::UnsupportedRetention { retention }),
-        }
+    fn chosen_retention(&self) -> Option<Retention> {
+        self.retention.or((self.store == StoreKind::Journal).then_some(Retention::Everything))
     }
 
-    fn record_source(&self, dir: &Directory) -> Option<Arc<RecordSource>> {
+    fn record_source(&self, files: &Files) -> Option<Arc<RecordSource>> {
         (self.store == StoreKind::Journal)
-            .then(|| Arc::new(RecordSource::new(dir.clone(), self.cache_bytes)))
+            .then(|| Arc::new(RecordSource::new(Arc::clone(&files.data), self.cache_bytes)))
     }
 
     fn start(
         &self,
         core: Core,
         tables: Vec<TableInfo>,
-        records: Gathered,
+        mut records: Gathered,
         lock: Option<Box<dyn Lock>>,
         dir: &Directory,
     ) -> Result<Open> {
@@ -250,8 +248,17 @@ impl Builder {
             core.timeline.start();
             core.advance_time();
         }
+        if let Some(files) = core.files() {
+            records.by_table.values_mut().for_each(|stored| stored.hold(&files.data));
+        }
         let catalog = Catalog::recovered(tables, records.by_table);
-        let instance = Instance::new(core, catalog, records.sample, Arc::clone(&self.disk));
+        let instance = Instance::new(
+            core,
+            catalog,
+            records.sample,
+            Arc::clone(&self.disk),
+            self.segment_size.bytes / SMALL_LAYERS_PER_SEGMENT,
+        );
         let open = Open::new(instance, lock, self.feed_limits, self.max_attempts);
         open.start_threads(self.maintained).map_err(Error::io("start a thread for", dir.path()))?;
         Ok(open)

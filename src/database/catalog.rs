@@ -5,18 +5,13 @@ use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
 
-use crate::directory::Files;
-use crate::disk::Mode;
 use crate::engine::{AnyTable, Core, Rows};
 use crate::format::manifest::Manifest;
-use crate::format::{FileName, TableId, TableInfo};
-use crate::store::{Source, StoredRecords};
+use crate::format::{TableId, TableInfo};
+use crate::store::StoredRecords;
 use crate::sync::{Arc, ArcSwap, Mutex, thread};
 use crate::types::DataType;
 use crate::{Error, Key, Limit, Result, Table};
-
-/// Unopened tables that have more than this in a replaced checkpoint keep its space, and not memory.
-const MAX_DETACHED_BYTES: usize = 16 << 20;
 
 pub(super) type Tables = RedBlackTreeMapSync<String, Entry>;
 
@@ -129,40 +124,16 @@ impl Catalog {
         Ok(())
     }
 
-    /// Lets the tables that have not been opened do without the files that are about to be removed.
-    pub fn detach_from_replaced(&self, files: &Files) -> Result<()> {
-        let (checkpoint, first_segment) =
-            (files.read_manifest(|manifest| manifest.history_start()), files.first_segment());
-        let is_going = |file| match file {
-            FileName::Checkpoint(at) => at < checkpoint,
-            _ => file.timestamp() < first_segment,
-        };
-        // A table that is being loaded still reads them.
+    /// Gives a table the same records in other places, unless it has been opened meanwhile.
+    pub fn replace_stored(&self, name: &str, old: &Arc<StoredRecords>, new: StoredRecords) {
         let _changing = self.changing.lock();
         let tables = self.tables();
-        let needs = || unopened(&tables).flat_map(|(_, stored)| stored.needs());
-        let in_checkpoint = || {
-            needs().filter(|(file, _)| matches!(file, FileName::Checkpoint(_)) && is_going(*file))
-        };
-        let is_large = in_checkpoint().map(|(_, bytes)| bytes).sum::<usize>() > MAX_DETACHED_BYTES;
-        let kept_open = in_checkpoint()
-            .next()
-            .filter(|_| is_large)
-            .map(|(file, _)| files.dir.open(file, Mode::Read));
-        let kept_open = kept_open.transpose()?.map(Arc::new);
-
-        let source = Source { dir: &files.dir, salt: files.salt };
-        let mut detached = (*tables).clone();
-        for (info, stored) in unopened(&tables) {
-            if stored.needs().any(|(file, _)| is_going(file)) {
-                let stored = stored.detached(source, is_going, kept_open.as_ref())?;
-                let entry =
-                    Entry { info: info.clone(), contents: Contents::Stored(Arc::new(stored)) };
-                detached.insert_mut(info.name.clone(), entry);
-            }
+        if let Some(Entry { info, contents: Contents::Stored(stored) }) = tables.get(name)
+            && Arc::ptr_eq(stored, old)
+        {
+            let entry = Entry { info: info.clone(), contents: Contents::Stored(Arc::new(new)) };
+            self.tables.store(Arc::new(tables.insert(name.to_owned(), entry)));
         }
-        self.tables.store(Arc::new(detached));
-        Ok(())
     }
 
     pub fn for_each_open(&self, mut visit: impl FnMut(&dyn AnyTable)) {
@@ -251,15 +222,8 @@ pub(super) fn open_tables(tables: &Tables) -> BTreeMap<TableId, &dyn Rows> {
     open.collect()
 }
 
-fn unopened(tables: &Tables) -> impl Iterator<Item = (&TableInfo, &StoredRecords)> {
-    tables.values().filter_map(|entry| match &entry.contents {
-        Contents::Stored(stored) => Some((&entry.info, &**stored)),
-        Contents::Open(_) => None,
-    })
-}
-
 pub(super) fn has_unopened_records(tables: &Tables) -> bool {
-    unopened(tables).any(|(_, stored)| !stored.is_empty())
+    tables.values().any(|it| matches!(&it.contents, Contents::Stored(stored) if !stored.is_empty()))
 }
 
 pub(super) fn check_name(name: &str, data_type: &str) -> Result<()> {

@@ -1,23 +1,44 @@
-//! Checkpoints and backups: writing out one snapshot while commits go on.
+//! Checkpoints: writing out one snapshot while commits go on.
+//!
+//! ```text
+//! rotate ── copy what is live ── publish the layer ── name it ── move the records ── spill ── remove
+//! ```
+//!
+//! The map store always writes a whole checkpoint, and has no records to move. The journal store follows a
+//! [plan](super::plan).
 
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::time::Instant;
 
 use super::catalog::{has_unopened_records, open_tables};
-use super::compaction::Compaction;
+use super::compaction::{Compaction, Summary};
 use super::instance::Instance;
-use super::sample::Sample;
-use crate::clock::Role;
-use crate::directory::{CheckpointFile, Directory, Files, Replay, copy_prefix, write_checkpoint};
-use crate::engine::{ReadOnly, Rows, Session};
-use crate::format::TableId;
+use super::relocation::{Moves, Pushed, Relocation};
+use super::space::{Outlook, Space};
+use crate::directory::{CheckpointFile, Files, Layout, Replay, write_checkpoint};
+use crate::engine::{Rows, Session};
 use crate::format::frame::{self, Change, Update};
-use crate::format::manifest::{Manifest, SegmentInfo};
+use crate::format::manifest::Manifest;
+use crate::format::{FileName, TableId};
 use crate::journal::Journal;
-use crate::sync::{Arc, Ordering, block_on, random};
-use crate::timestamp::Stamps;
+use crate::sync::{Ordering, block_on};
+use crate::timestamp::{Span, Stamps};
 use crate::{Error, Result, Timestamp, codec};
+
+/// One that has been published, and that the manifest does not name yet.
+struct Layer {
+    span: Span,
+    layout: Layout,
+    summary: Summary,
+    moves: Option<Moves>,
+}
+
+/// Where a layer's rows come from.
+#[derive(Clone, Copy)]
+enum Origin {
+    Files,
+    Tables,
+}
 
 /// What a checkpoint does if the database closes under it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,101 +52,176 @@ impl Instance {
     /// Once the checkpoint is in force, gives the outcome of removing the files that it replaces.
     pub fn checkpoint(&self, on_close: OnClose) -> Result<Result<()>> {
         self.core.check_owner()?;
-        let _job = self.job.lock();
+        let space = &mut *self.job.lock();
         self.check_cancelled(on_close)?;
         if self.core.read_only.is_some() {
             return Err(Error::ReadOnly);
         }
         let Some(journal) = self.core.journal() else { return Ok(Ok(())) };
         let files = &journal.files;
-        self.replace_checkpoint(journal, on_close).inspect_err(|cause| {
+        self.replace_checkpoint(journal, space, on_close).inspect_err(|cause| {
             if !matches!(cause, Error::Closed) {
                 self.failed_checkpoints.fetch_add(1, Ordering::Relaxed);
                 tracing::error!(directory = %files.dir.path().display(), %cause, "checkpoint failed");
             }
         })?;
-        Ok(self.catalog.detach_from_replaced(files).and_then(|()| files.remove_replaced()))
+        self.forget_dead_records();
+        let vacated = space.vacate(files, &self.catalog);
+        Ok(vacated.and(files.remove_replaced()))
     }
 
-    fn replace_checkpoint(&self, journal: &Journal, on_close: OnClose) -> Result<()> {
+    /// So that the files count only those that are needed.
+    fn forget_dead_records(&self) {
+        if self.core.has_journal_store() {
+            self.collect_garbage();
+        }
+    }
+
+    /// `None` under the map store.
+    pub fn outlook(&self, files: &Files, space: &Space, at: Timestamp) -> Option<Outlook> {
+        let outlook = || space.outlook(files, &self.catalog, at, self.small_layer_bytes);
+        self.core.has_journal_store().then(outlook)
+    }
+
+    fn replace_checkpoint(
+        &self,
+        journal: &Journal,
+        space: &mut Space,
+        on_close: OnClose,
+    ) -> Result<()> {
         let (core, files, started) = (&self.core, &journal.files, Instant::now());
         self.pass_drops();
         block_on(journal.sync(core.sequencer.now()))?;
+        self.forget_dead_records();
         let current = files.read_manifest(Manifest::history_start);
-        if core.window.oldest(core.now()) <= current {
+        if core.window.oldest(core.now()) <= current && !self.can_merge(files, space, current) {
             // The checkpoint is up to date, but a segment that it covers may have been finished since.
             let has_needless = files.journal_bytes_before(current) > 0;
-            return if has_needless { files.drop_segments_before(current) } else { Ok(()) };
+            return if has_needless { files.drop_covered_segments() } else { Ok(()) };
         }
         files.upgrade()?;
         // Before taking the snapshot, so that it can cover every earlier segment.
         journal.rotate()?;
-        // At the oldest timestamp that is retained, so that the journal after it is all the history.
-        let snapshot = Session::begin_oldest(core);
-        let at = snapshot.timestamp();
-        // Under `Periodic` the clock is ahead of the journal, from which the checkpoint is made. Nor
-        // may a crash take it back so far that the retention setting would reach behind that.
-        block_on(journal.sync(core.sequencer.now()))?;
-        let (size_bytes, sample) = self.write_snapshot(files, at, on_close)?;
-        drop(snapshot);
-        files.adopt_checkpoint(at, size_bytes)?;
-        *self.sample.lock() = (at, sample);
+        let Some(Layer { span, layout, summary, moves }) =
+            self.write_layer(journal, space, on_close)?
+        else {
+            return Ok(());
+        };
+        files.adopt_layer(span, layout.size_bytes, summary.deletion_bytes)?;
+        if let Some(moves) = moves {
+            let untracked = moves.apply(&files.data.hold(FileName::covering(span)), &layout);
+            space.note_layer(span, untracked);
+        }
+        *self.sample.lock() = (span.end, summary.sample);
         self.checkpoints.fetch_add(1, Ordering::Relaxed);
         tracing::info!(
             directory = %files.dir.path().display(),
-            timestamp = %at,
-            size_bytes,
+            timestamp = %span.end,
+            since = %span.start,
+            size_bytes = layout.size_bytes,
             elapsed = ?started.elapsed(),
             "checkpoint written",
         );
         Ok(())
     }
 
-    /// Publishes the checkpoint at `at`, which is pinned and durable, and returns its size.
-    fn write_snapshot(
+    /// Whether it pays to merge the layers that end at `at`, as it can when an old snapshot has ended.
+    fn can_merge(&self, files: &Files, space: &Space, at: Timestamp) -> bool {
+        let layers = || files.read_manifest(|manifest| manifest.layers().count());
+        self.outlook(files, space, at)
+            .is_some_and(|it| it.plan.payoff > 0 && it.plan.kept_layers + 1 < layers())
+    }
+
+    /// `None` if it would be one that there is already.
+    fn write_layer(
+        &self,
+        journal: &Journal,
+        space: &Space,
+        on_close: OnClose,
+    ) -> Result<Option<Layer>> {
+        let files = &*journal.files;
+        let snapshot = self.pin_oldest(journal)?;
+        let end = snapshot.timestamp();
+        let outlook = self.outlook(files, space, end);
+        let span = Span { start: outlook.as_ref().map_or(Timestamp::ZERO, |it| it.from), end };
+        // The journal store folds records, and needs no versions kept.
+        let snapshot = outlook.is_none().then_some(snapshot);
+        match self.publish_layer(files, span, Origin::Files, on_close) {
+            // The tables are then the only way to a whole copy, and the next opening would fail.
+            Err(cause @ Error::Corrupt { .. }) if !has_unopened_records(&self.catalog.tables()) => {
+                tracing::error!(%cause, "a file is damaged; writing the checkpoint from the tables");
+                let snapshot = snapshot.map_or_else(|| self.pin_oldest(journal), Ok)?;
+                let span = Span { start: Timestamp::ZERO, end: snapshot.timestamp() };
+                self.publish_layer(files, span, Origin::Tables, on_close)
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// At the oldest timestamp that is retained, so that the journal after it is all the history.
+    fn pin_oldest(&self, journal: &Journal) -> Result<Session> {
+        let snapshot = Session::begin_oldest(&self.core);
+        // Under `Periodic` the clock is ahead of the journal, from which the checkpoint is made. Nor
+        // may a crash take it back so far that the retention setting would reach behind that.
+        block_on(journal.sync(self.core.sequencer.now()))?;
+        Ok(snapshot)
+    }
+
+    fn publish_layer(
         &self,
         files: &Files,
-        at: Timestamp,
+        span: Span,
+        origin: Origin,
         on_close: OnClose,
-    ) -> Result<(u64, Sample)> {
+    ) -> Result<Option<Layer>> {
         let (mut manifest, tables) = (files.manifest(), self.catalog.tables());
+        if span.start == span.end || manifest.names(FileName::covering(span)) {
+            return Ok(None);
+        }
         let (migration, mut open_tables) = (self.catalog.migration(), open_tables(&tables));
         // No manifest names the table that a migration is filling, but one may yet.
         if let Some(migration) = &migration {
             manifest.put_table(migration.info.clone());
             open_tables.insert(migration.info.id, migration.table.rows());
         }
+        let mut relocation = self
+            .core
+            .has_journal_store()
+            .then(|| Relocation::new(&files.data, &manifest, span.end));
         let compaction = Compaction {
-            replay: Replay::new(&files.dir, &manifest).until(at),
-            at,
+            replay: Replay::new(&files.dir, &manifest).above(span.start).until(span.end),
+            span,
             opened_at: self.core.opened_at,
             open_tables,
             check_cancelled: &|| self.check_cancelled(on_close),
         };
-        match write_checkpoint(&files.dir, files.salt, at, |file| compaction.write(file)) {
-            // Memory is then the only whole copy, and the next opening would fail.
-            Err(cause @ Error::Corrupt { .. }) if !has_unopened_records(&tables) => {
-                tracing::error!(%cause, "a file is damaged; writing the checkpoint from memory");
-                write_checkpoint(&files.dir, files.salt, at, |file| {
-                    self.export(&compaction.open_tables, at, on_close, file)
-                })
-            }
-            outcome => outcome,
-        }
+        let (layout, summary) =
+            write_checkpoint(&files.dir, files.salt, span, |file| match origin {
+                Origin::Files => compaction.write(file, relocation.as_mut()),
+                Origin::Tables => self.export(
+                    &compaction.open_tables,
+                    span.end,
+                    on_close,
+                    file,
+                    relocation.as_mut(),
+                ),
+            })?;
+        Ok(Some(Layer { span, layout, summary, moves: relocation.map(Relocation::finish) }))
     }
 
     /// Encodes the open tables. They must have been listed after `at` was pinned, so that none with
     /// data is missed.
-    fn export(
+    pub(super) fn export(
         &self,
         tables: &BTreeMap<TableId, &dyn Rows>,
         at: Timestamp,
         on_close: OnClose,
         checkpoint: &mut CheckpointFile<'_>,
-    ) -> Result<Sample> {
+        mut relocation: Option<&mut Relocation<'_>>,
+    ) -> Result<Summary> {
         // No snapshot is below a checkpoint, so none can tell when a version was committed.
         let stamps = Stamps { st: at.back(1), ct: at.back(1) };
-        let (mut sample, mut bytes) = (Sample::default(), Vec::new());
+        let (mut summary, mut bytes) = (Summary::default(), Vec::new());
         for rows in tables.values() {
             rows.export(at, &mut |table, key, state, deadline| {
                 self.check_cancelled(on_close)?;
@@ -135,53 +231,22 @@ impl Instance {
                 frame::push_update_with(&mut bytes, table.id, Change::State, deadline, key, state)
                     .map_err(|failure| table.cannot_encode(failure))?;
                 let update = Update::take(&mut &bytes[..]).expect("it was written just now");
-                sample.push(&update);
-                checkpoint.push(stamps, update)
+                summary.sample.push(&update);
+                let pushed = Pushed { stamps, update, spot: checkpoint.push(stamps, update)? };
+                let lineage = rows.records().and_then(|records| records.lineage(update.key, at));
+                if let Some(record) = lineage.as_ref().and_then(|it| it.pinned_head())
+                    && let Some(relocation) = &mut relocation
+                {
+                    relocation.note_restated(record, &pushed);
+                }
+                Ok(())
             })?;
         }
-        Ok(sample)
+        Ok(summary)
     }
 
     #[inline]
     fn check_cancelled(&self, on_close: OnClose) -> Result<()> {
         if on_close == OnClose::Cancel { self.core.check_open() } else { Ok(()) }
-    }
-
-    pub fn backup(&self, path: &Path) -> Result<()> {
-        self.core.check_owner()?;
-        let _job = self.job.lock();
-        self.core.check_open()?;
-        let target = Directory::create(Arc::clone(&self.disk), path)?;
-        let _lock = target.claim_empty()?;
-        if let Some(ReadOnly { files, end, .. }) = self.core.read_only.as_deref() {
-            return copy_prefix(&files.dir, &target, files.manifest(), *end, |_| {
-                self.core.check_open()
-            });
-        }
-        let Some(journal) = self.core.journal() else { return self.back_up_memory(&target) };
-        block_on(journal.sync(self.core.sequencer.now()))?;
-        // The end first, so that the manifest names every table and segment before it.
-        let end = journal.end()?;
-        copy_prefix(&journal.files.dir, &target, journal.files.manifest(), end, |_| {
-            self.core.check_open()
-        })
-    }
-
-    fn back_up_memory(&self, target: &Directory) -> Result<()> {
-        let snapshot = Session::begin(&self.core, Role::Reader);
-        let (at, tables) = (snapshot.timestamp(), self.catalog.tables());
-        let mut manifest = Manifest::empty(random(), self.core.window.retention());
-        target.begin_copy(at)?;
-        target.publish_empty_segment(manifest.salt, at)?;
-        write_checkpoint(target, manifest.salt, at, |file| {
-            self.export(&open_tables(&tables), at, OnClose::Cancel, file)
-        })?;
-        manifest.tables = tables.values().map(|entry| entry.info.clone()).collect();
-        manifest.tables.sort_unstable_by_key(|table| table.id);
-        manifest.reserved_ids = manifest.used_ids();
-        manifest.checkpoint = Some(at);
-        manifest.segments.push(SegmentInfo::starting_now(at));
-        target.write_manifest(&manifest)?;
-        Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! Makes a checkpoint out of the last one and the journal, by copying the records that still count.
+//! Makes a layer out of the newest few and the journal, by copying the records that still count. If no
+//! older layer stays it is a whole checkpoint, and otherwise an increment, which must keep deletions.
 //!
 //! It is not made from the tables, because a row may hold more than this run's Rust types have a
 //! place for: after a deploy is rolled back, say. Only a chain of effects needs the types, to be
@@ -6,26 +7,42 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::relocation::{Pushed, Relocation};
 use super::sample::Sample;
 use crate::codec::Encoded;
 use crate::directory::{CheckpointFile, Found, LiveRecords, Replay};
 use crate::engine::Rows;
 use crate::format::TableId;
-use crate::format::frame::{Change, Record, Update};
-use crate::store::Irregularity;
+use crate::format::frame::{self, Change, Record, Update};
+use crate::store::{self, Irregularity};
 use crate::time::Time;
-use crate::timestamp::Stamps;
+use crate::timestamp::{Span, Stamps};
 use crate::{Result, Timestamp};
 
 pub(super) struct Compaction<'a> {
-    /// The files, up to the checkpoint.
+    /// The files that are merged.
     pub replay: Replay<'a>,
-    /// The checkpoint's timestamp, which the caller has pinned.
-    pub at: Timestamp,
+    /// The commits that the layer stands for. Under the map store, the caller has pinned its end.
+    pub span: Span,
     /// Where this run's clock began.
     pub opened_at: Timestamp,
     pub open_tables: BTreeMap<TableId, &'a dyn Rows>,
     pub check_cancelled: &'a dyn Fn() -> Result<()>,
+}
+
+/// What a layer has been found to hold.
+#[derive(Default)]
+pub(super) struct Summary {
+    pub sample: Sample,
+    pub deletion_bytes: u64,
+}
+
+/// What the layer gets for a live record.
+struct Carried<'a> {
+    stamps: Stamps,
+    update: Update<'a>,
+    /// In the journal store, the last of the effects that have been folded into it.
+    folded: Option<store::Record>,
 }
 
 /// The keys of open tables whose last record is an effect.
@@ -50,32 +67,63 @@ enum Fate {
 }
 
 impl Compaction<'_> {
-    pub fn write(&self, checkpoint: &mut CheckpointFile<'_>) -> Result<Sample> {
-        let (mut live, mut chains) = (LiveRecords::new(self.at), Chains::default());
-        let mut note = |found: Found<'_>, is_journal: bool| {
+    /// `relocation` is given under the journal store.
+    pub fn write(
+        &self,
+        checkpoint: &mut CheckpointFile<'_>,
+        mut relocation: Option<&mut Relocation<'_>>,
+    ) -> Result<Summary> {
+        let (mut live, mut chains) = self.survey()?;
+        let (mut summary, mut state) = (Summary::default(), Vec::new());
+        self.replay.all(&mut |found| {
+            if let Found::Record(record, batch) = found
+                && live.picks(record, batch)
+                && let Some(Carried { stamps, update, folded }) =
+                    self.carry(record, &mut chains, relocation.as_deref_mut(), &mut state)?
+            {
+                summary.sample.push(&update);
+                if update.change == Change::Absent {
+                    summary.deletion_bytes += frame::bytes_alone(stamps, &update) as u64;
+                }
+                let pushed = Pushed { stamps, update, spot: checkpoint.push(stamps, update)? };
+                match (&mut relocation, folded) {
+                    (None, _) => {}
+                    (Some(relocation), Some(folded)) => relocation.note_restated(&folded, &pushed),
+                    (Some(relocation), None) => {
+                        let records =
+                            self.open_tables.get(&update.table).and_then(|it| it.records());
+                        relocation.note_copied(records, record.payload_position(batch), &pushed);
+                    }
+                }
+            }
+            (self.check_cancelled)()
+        })?;
+        Ok(summary)
+    }
+
+    fn is_increment(&self) -> bool {
+        self.span.start > Timestamp::ZERO
+    }
+
+    /// The first pass.
+    fn survey(&self) -> Result<(LiveRecords, Chains)> {
+        let base = self.replay.layers().next();
+        let mut live = LiveRecords::new(self.span.end, base, self.is_increment());
+        let mut chains = Chains::default();
+        let mut note = |found: Found<'_>, is_base: bool| {
             if let Found::Record(record, _) = found {
-                if is_journal {
+                if !is_base {
                     live.note(record);
                 }
                 self.follow_chain(&mut chains, record);
             }
             (self.check_cancelled)()
         };
-        self.replay.checkpoint(&mut |found| note(found, false))?;
-        self.replay.journal(&mut |found| note(found, true))?;
-
-        let (mut sample, mut state) = (Sample::default(), Vec::new());
-        self.replay.all(&mut |found| {
-            if let Found::Record(record, batch) = found
-                && live.picks(record, batch)
-                && let Some((stamps, update)) = self.carry(record, &mut chains, &mut state)?
-            {
-                sample.push(&update);
-                checkpoint.push(stamps, update)?;
-            }
-            (self.check_cancelled)()
-        })?;
-        Ok(sample)
+        for layer in self.replay.layers() {
+            self.replay.layer(layer, &mut |found| note(found, Some(layer) == base))?;
+        }
+        self.replay.journal(&mut |found| note(found, false))?;
+        Ok((live, chains))
     }
 
     #[inline]
@@ -96,47 +144,58 @@ impl Compaction<'_> {
         }
     }
 
-    /// What the checkpoint gets for a live record.
     #[inline]
     fn carry<'r>(
         &self,
         record: &Record<'r>,
         chains: &mut Chains,
+        relocation: Option<&mut Relocation<'_>>,
         state: &'r mut Vec<u8>,
-    ) -> Result<Option<(Stamps, Update<'r>)>> {
-        let (as_it_is, update) = (Some((record.stamps, record.update)), record.update);
+    ) -> Result<Option<Carried<'r>>> {
+        let Record { stamps, update, .. } = *record;
+        let as_it_is = Some(Carried { stamps, update, folded: None });
         let Some(&rows) = self.open_tables.get(&update.table) else { return Ok(as_it_is) };
         let irregularity = rows.irregularity(update.key);
-        let replaced_at =
-            irregularity.and_then(Irregularity::replaced_at).filter(|ct| *ct < self.at);
-        if replaced_at.is_some_and(|ct| record.stamps.ct < ct) {
+        // Leaving one out of an increment would uncover the same bytes' row in an older layer.
+        if !self.is_increment() && self.is_superseded(record, irregularity) {
             return Ok(None);
         }
-        if update.is_format_1_deletion() {
-            let hides_a_row = irregularity.is_some() && replaced_at.is_none();
-            return Ok(as_it_is.filter(|_| hides_a_row));
-        }
-        let Some(chain) = chains.find(&update) else { return Ok(as_it_is) };
+        let chain = chains.find(&update).filter(|_| update.change != Change::Absent);
+        let Some(chain) = chain else { return Ok(as_it_is) };
         if let Some(fate) = chain.fate {
             return Ok(as_it_is.filter(|_| fate == Fate::Copied));
         }
         chain.fate = Some(Fate::Copied);
-        state.clear();
         // A key's first write in a run retires its other bytes, and starts a new chain.
-        let stands_alone = irregularity.is_none() || record.stamps.ct >= self.opened_at;
+        let stands_alone = irregularity.is_none() || stamps.ct >= self.opened_at;
         let was_written = chain.last.ct >= self.opened_at;
-        if stands_alone
-            && (was_written || (chain.is_lossless && rows.is_lossless(update)))
-            && let Some(encoding) = rows.encode_state(update.key, self.at, state)?
-        {
-            chain.fate = Some(Fate::Folded);
-            let payload = Encoded { encoding, bytes: state };
-            return Ok(Some((
-                chain.last,
-                Update { change: Change::State, deadline: chain.deadline, payload, ..update },
-            )));
+        let is_all_here = !self.is_increment() || update.change == Change::State;
+        let is_lossless = || is_all_here && chain.is_lossless && rows.is_lossless(update);
+        if !(stands_alone && (was_written || is_lossless())) {
+            return Ok(as_it_is);
         }
-        Ok(as_it_is)
+        state.clear();
+        let encoded = match relocation.zip(rows.records()) {
+            None => rows.encode_state(update.key, self.span.end, state)?.map(|it| (it, None)),
+            Some((relocation, records)) => relocation
+                .fold(records, &update, chain.last.ct, state)?
+                .map(|(encoding, last)| (encoding, Some(last))),
+        };
+        let Some((encoding, folded)) = encoded else { return Ok(as_it_is) };
+        chain.fate = Some(Fate::Folded);
+        let payload = Encoded { encoding, bytes: state };
+        let update = Update { change: Change::State, deadline: chain.deadline, payload, ..update };
+        Ok(Some(Carried { stamps: chain.last, update, folded }))
+    }
+
+    /// Whether a record under other bytes has replaced it, or it is an old deletion that hides nothing.
+    #[inline]
+    fn is_superseded(&self, record: &Record<'_>, irregularity: Option<&Irregularity>) -> bool {
+        let replaced_at = irregularity.and_then(Irregularity::replaced_at);
+        match replaced_at.filter(|ct| *ct < self.span.end) {
+            Some(ct) => record.stamps.ct < ct || record.update.is_format_1_deletion(),
+            None => irregularity.is_none() && record.update.is_format_1_deletion(),
+        }
     }
 }
 

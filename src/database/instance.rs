@@ -2,6 +2,7 @@
 
 use super::catalog::Catalog;
 use super::sample::Sample;
+use super::space::Space;
 use crate::Timestamp;
 use crate::disk::Disk;
 use crate::engine::Core;
@@ -13,7 +14,9 @@ pub(super) struct Instance {
     pub disk: Arc<dyn Disk>,
     /// Held for a checkpoint or a backup, so that neither removes or misses the other's files, and
     /// while a table is dropped, renamed or replaced, so that neither meets half of that.
-    pub job: Mutex<()>,
+    pub job: Mutex<Space>,
+    /// The journal store merges a layer of up to this size at every checkpoint.
+    pub small_layer_bytes: u64,
     /// The stored rows as of the last checkpoint, or else of the opening.
     pub sample: Mutex<(Timestamp, Sample)>,
     pub checkpoints: Tally,
@@ -22,13 +25,20 @@ pub(super) struct Instance {
 }
 
 impl Instance {
-    pub fn new(core: Core, catalog: Catalog, sample: Sample, disk: Arc<dyn Disk>) -> Self {
+    pub fn new(
+        core: Core,
+        catalog: Catalog,
+        sample: Sample,
+        disk: Arc<dyn Disk>,
+        small_layer_bytes: u64,
+    ) -> Self {
         Self {
             sample: Mutex::new((core.first_horizon, sample)),
             core: Arc::new(core),
             catalog,
             disk,
-            job: Mutex::new(()),
+            job: Mutex::default(),
+            small_layer_bytes,
             checkpoints: Tally::new(0),
             failed_checkpoints: Tally::new(0),
             collector_signal: Signal::default(),
@@ -62,6 +72,17 @@ impl Instance {
     pub fn stop_maintenance(&self) {
         self.collector_signal.notify();
         self.core.journal().inspect(|journal| journal.rotated.notify());
+    }
+
+    /// Ends all reading, and removes the files that stayed only for that.
+    pub fn release_files(&self) {
+        self.core.files().inspect(|files| files.data.close());
+        self.core.records().inspect(|records| records.close());
+        *self.job.lock() = Space::default();
+        if let Some(journal) = self.core.journal() {
+            // A failure has been logged, and the next opening tries again.
+            let _ = journal.files.remove_released();
+        }
     }
 
     /// Returns once nothing but the appender can touch the files. Call it after closing the core.

@@ -118,7 +118,7 @@ impl Running {
             durable.journal.begin_closing();
             self.appender.into_iter().for_each(join);
         }
-        instance.core.records().inspect(|records| records.close());
+        instance.release_files();
         instance.core.read_only.as_ref().inspect(|read_only| read_only.frozen.release());
         drop(self.lock);
         instance.wake_feeds();

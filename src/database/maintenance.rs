@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::catalog::open_tables;
 use super::checkpoint::OnClose;
 use super::instance::Instance;
+use super::space::Outlook;
 use crate::Timestamp;
 use crate::engine::Session;
 use crate::format::Format;
@@ -18,7 +19,7 @@ const COLLECT_INTERVAL: Duration = Duration::from_millis(100);
 const CHECKPOINT_POLL: Duration = Duration::from_secs(1);
 /// After each failure the wait doubles, up to this.
 const LONGEST_CHECKPOINT_RETRY: Duration = Duration::from_secs(64);
-/// A checkpoint is due once it would remove this many times its own size. More would cost disk
+/// Under the map store, a checkpoint is due once it would remove this many times its own size. More would cost disk
 /// space and reopening time; less, processor time and writes.
 const JOURNAL_PER_CHECKPOINT: u64 = 2;
 /// A smaller checkpoint is not worth replacing just because its rows have shrunk.
@@ -28,6 +29,10 @@ const ESTIMATE_SHARE: u32 = 20;
 /// Closing does not cancel a checkpoint that is this many times overdue, or a program that only
 /// ever runs briefly would never finish one.
 const OVERDUE_FACTOR: u64 = 4;
+/// The journal store folds effects before they take more memory than this many do.
+const MAX_UNFOLDED_EFFECTS: u64 = 1 << 17;
+/// Only to be rid of a dropped table, it copies no more than this many small layers would hold.
+const SMALL_LAYERS_PER_DROP: u64 = 16;
 
 pub(super) fn run_collector(instance: &Instance) {
     let mut is_behind = false;
@@ -102,16 +107,53 @@ impl<'a> Checkpointer<'a> {
         self.instance.pass_drops();
         let (core, files) = (&self.instance.core, &self.journal.files);
         let oldest = core.window.oldest(core.now());
+        let outlook = {
+            let space = &mut *self.instance.job.lock();
+            let vacate = || space.vacate(files, &self.instance.catalog);
+            if let Some(Err(cause)) = surviving_panics("a checkpoint", vacate) {
+                tracing::warn!(%cause, "cannot move what is needed out of the replaced files");
+                self.next_attempt = Instant::now() + LONGEST_CHECKPOINT_RETRY / 8;
+            }
+            // A failure has been logged, and the next checkpoint tries again.
+            let _ = files.remove_released();
+            self.instance.outlook(files, space, oldest)
+        };
+        match outlook {
+            Some(outlook) => self.merge_if_due(&outlook, oldest),
+            None => self.rewrite_if_due(oldest),
+        }
+    }
+
+    fn merge_if_due(&mut self, Outlook { plan, effects, .. }: &Outlook, oldest: Timestamp) {
+        let is_cheap = plan.copied_bytes / SMALL_LAYERS_PER_DROP <= self.instance.small_layer_bytes;
+        if plan.payoff >= OVERDUE_FACTOR {
+            self.checkpoint(OnClose::Finish);
+        } else if plan.payoff > 0 || *effects >= MAX_UNFOLDED_EFFECTS {
+            self.checkpoint(OnClose::Cancel);
+        } else if plan.kept_layers == 0 && is_cheap {
+            self.reclaim_if_due(oldest);
+        }
+    }
+
+    /// Says whether it was.
+    fn reclaim_if_due(&mut self, oldest: Timestamp) -> bool {
+        let started = Instant::now();
+        let is_due = started >= self.next_reclaiming && self.instance.can_reclaim(oldest);
+        if is_due {
+            self.checkpoint(OnClose::Cancel);
+            self.next_reclaiming = started + ESTIMATE_SHARE * started.elapsed();
+        }
+        is_due
+    }
+
+    fn rewrite_if_due(&mut self, oldest: Timestamp) {
+        let files = &self.journal.files;
         let checkpoint_bytes = files.checkpoint_bytes();
         let due_bytes = (JOURNAL_PER_CHECKPOINT * checkpoint_bytes).max(1);
         match files.journal_bytes_before(oldest) / due_bytes {
             OVERDUE_FACTOR.. => self.checkpoint(OnClose::Finish),
             1.. => self.checkpoint(OnClose::Cancel),
-            0 if Instant::now() >= self.next_reclaiming && self.instance.can_reclaim(oldest) => {
-                let started = Instant::now();
-                self.checkpoint(OnClose::Cancel);
-                self.next_reclaiming = started + ESTIMATE_SHARE * started.elapsed();
-            }
+            0 if self.reclaim_if_due(oldest) => {}
             0 if checkpoint_bytes >= MIN_SHRINKING_BYTES && self.has_halved(oldest) => {
                 self.checkpoint(OnClose::Cancel);
                 // The files may hold more than the tables show, and then the estimate stays wrong.

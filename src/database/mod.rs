@@ -1,5 +1,6 @@
 //! The database: what a user opens, and the threads that look after it.
 
+mod backup;
 mod builder;
 mod catalog;
 mod checkpoint;
@@ -9,8 +10,11 @@ mod lifetime;
 mod maintenance;
 mod migration;
 mod old_row;
+mod plan;
 mod read_only;
+mod relocation;
 mod sample;
+mod space;
 mod stored_rows;
 mod tables;
 mod transact;
@@ -365,7 +369,7 @@ impl Builder {
     /// # Errors
     ///
     /// [`Error::Locked`], [`Error::ForeignFile`], [`Error::UnsupportedFormat`],
-    /// [`Error::UnsupportedRetention`], [`Error::Corrupt`] and [`Error::MissingFile`], all of which
+    /// [`Error::Corrupt`] and [`Error::MissingFile`], all of which
     /// leave the data untouched; or [`Error::Io`].
     pub fn open(self, path: impl AsRef<Path>) -> Result<Database> {
         let path = path.as_ref();

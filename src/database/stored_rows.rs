@@ -7,19 +7,18 @@ use std::collections::HashMap;
 
 use super::instance::Instance;
 use crate::codec::{self, Encoded, EncodedBuf, Encoding};
-use crate::directory::{Directory, Found, NamedFile, Replay};
-use crate::disk::Mode;
+use crate::directory::{DataFile, DataFiles, Found, Replay};
 use crate::format::frame::{Change, Record, Update};
-use crate::format::{FileName, Position, TableId};
+use crate::format::{Position, TableId};
 use crate::journal::Journal;
 use crate::store::StoredUpdate;
-use crate::sync::block_on;
+use crate::sync::{Arc, block_on};
 use crate::time::Time;
 use crate::timestamp::Stamps;
 use crate::{Key, Result};
 
 pub(super) struct StoredRows<'a> {
-    dir: &'a Directory,
+    files: &'a DataFiles,
     table: TableId,
     /// For each key, a row for each of its spellings, in the order in which they were last written.
     keys: Vec<Vec<Row>>,
@@ -36,15 +35,11 @@ struct Piece {
     stamps: Stamps,
     change: Change,
     encoding: Encoding,
-    position: Position,
-    payload: Payload,
-}
-
-enum Payload {
-    /// A checkpoint may remove its file.
-    Copied(Box<[u8]>),
-    /// The journal store removes no file, and its tables need not fit in memory.
-    InFile { bytes: usize, checksum: u32 },
+    /// Held, since a checkpoint may replace it.
+    file: Arc<DataFile>,
+    offset: u64,
+    bytes: usize,
+    checksum: u32,
 }
 
 type VisitRow<'a> = dyn FnMut(&[StoredUpdate<'_>], Time) -> Result<()> + 'a;
@@ -72,14 +67,14 @@ impl<'a> StoredRows<'a> {
         core.check_open()?;
         let end = core.sequencer.now();
         block_on(journal.sync(end))?;
-        let mut rows = Self { dir: &files.dir, table, keys: Vec::new() };
+        let mut rows = Self { files: &files.data, table, keys: Vec::new() };
         Replay::new(&files.dir, &files.manifest()).until(end).all(&mut |found| {
             if let Found::Record(record, batch) = found
                 && record.update.table == table
             {
                 let number = number_of(record.update.key);
                 rows.keys.resize_with(rows.keys.len().max(number + 1), Vec::new);
-                let piece = || Piece::of(record, batch, core.has_journal_store());
+                let piece = || Piece::of(record, batch, &files.data);
                 apply(&mut rows.keys[number], &record.update, piece);
             }
             core.check_open()
@@ -93,16 +88,21 @@ impl<'a> StoredRows<'a> {
         is_overdue: &dyn Fn(Time) -> bool,
         visit: &mut VisitRow<'_>,
     ) -> Result<()> {
-        let mut open = None;
         let last_live = |rows: Vec<Row>| rows.into_iter().rfind(|row| !is_overdue(row.deadline));
-        for Row { key, deadline, mut pieces } in self.keys.into_iter().filter_map(last_live) {
-            let payloads = pieces.iter_mut().map(|piece| piece.take_payload(self.dir, &mut open));
+        for Row { key, deadline, pieces } in self.keys.into_iter().filter_map(last_live) {
+            let payloads =
+                pieces.iter().map(|it| self.files.read(&it.file, it.offset, it.bytes, it.checksum));
             let payloads = payloads.collect::<Result<Vec<_>>>()?;
             let records = pieces.iter().zip(&payloads).map(|(piece, bytes)| {
-                let Piece { stamps, change, encoding, position, .. } = *piece;
+                let Piece { stamps, change, encoding, ref file, offset, .. } = *piece;
                 let (key, payload) = (key.as_encoded(), Encoded { encoding, bytes });
                 let update = Update { table: self.table, change, deadline, key, payload };
-                StoredUpdate { stamps, update, position }
+                StoredUpdate {
+                    stamps,
+                    update,
+                    position: Position { file: file.name, offset },
+                    file,
+                }
             });
             visit(&records.collect::<Vec<_>>(), deadline)?;
         }
@@ -135,37 +135,16 @@ fn apply(spellings: &mut Vec<Row>, update: &Update<'_>, piece: impl FnOnce() -> 
 }
 
 impl Piece {
-    fn of(record: &Record<'_>, batch: &Position, stays_in_file: bool) -> Self {
+    fn of(record: &Record<'_>, batch: &Position, files: &DataFiles) -> Self {
         let Encoded { encoding, bytes } = record.update.payload;
-        let payload = if stays_in_file {
-            Payload::InFile { bytes: bytes.len(), checksum: crc32fast::hash(bytes) }
-        } else {
-            Payload::Copied(bytes.into())
-        };
-        let position = batch.plus(record.offset + record.bytes.len() - bytes.len());
-        Self { stamps: record.stamps, change: record.update.change, encoding, position, payload }
-    }
-
-    /// `open` is the file that was last read.
-    fn take_payload(
-        &mut self,
-        dir: &Directory,
-        open: &mut Option<(FileName, NamedFile)>,
-    ) -> Result<Box<[u8]>> {
-        let (mut payload, checksum) = match &mut self.payload {
-            Payload::Copied(payload) => return Ok(std::mem::take(payload)),
-            Payload::InFile { bytes, checksum } => (vec![0; *bytes], *checksum),
-        };
-        let Position { file: name, offset } = self.position;
-        let (_, file) = match open.take().filter(|(open, _)| *open == name) {
-            Some(same) => open.insert(same),
-            None => open.insert((name, dir.open(name, Mode::Read)?)),
-        };
-        file.read_at(offset, &mut payload)?;
-        if crc32fast::hash(&payload) == checksum {
-            Ok(payload.into())
-        } else {
-            Err(dir.corrupt(name, offset))
+        Self {
+            stamps: record.stamps,
+            change: record.update.change,
+            encoding,
+            file: files.hold(batch.file),
+            offset: record.payload_position(batch).offset,
+            bytes: bytes.len(),
+            checksum: crc32fast::hash(bytes),
         }
     }
 }

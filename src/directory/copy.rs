@@ -23,7 +23,7 @@ pub(crate) fn copy_prefix(
 ) -> Result<()> {
     let salt = manifest.salt;
     to.begin_copy(end.segment)?;
-    if let Some(name) = manifest.checkpoint.map(FileName::Checkpoint) {
+    for name in manifest.layers().map(FileName::covering) {
         on_file(name)?;
         let start = Site { salt, file: name, offset: 0 };
         to.publish(name, |copy| copy_batches(from, start, None, copy).map(drop))?;

@@ -1,17 +1,19 @@
 //! The files of an open database, and the changes to its manifest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Directory, End, NamedFile, Unpublished};
+use super::{DataFile, DataFiles, Directory, End, NamedFile, Unpublished, Weight};
 use crate::disk::Mode;
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableInfo};
-use crate::sync::Mutex;
+use crate::sync::{Arc, Mutex};
+use crate::timestamp::Span;
 use crate::{Result, Timestamp};
 
 pub(crate) struct Files {
     pub dir: Directory,
     pub salt: u64,
+    pub data: Arc<DataFiles>,
     /// Held while the manifest is written.
     current: Mutex<Current>,
     /// Apart from the manifest, so that reading them never waits for the disk.
@@ -25,7 +27,8 @@ struct Current {
 }
 
 struct Sizes {
-    checkpoint_bytes: u64,
+    /// By each layer's start.
+    layer_bytes: BTreeMap<Timestamp, u64>,
     /// By each segment's start.
     segment_bytes: BTreeMap<Timestamp, u64>,
 }
@@ -36,15 +39,15 @@ impl Files {
         manifest: Manifest,
         segment_bytes: BTreeMap<Timestamp, u64>,
     ) -> Result<Self> {
-        let checkpoint_bytes = match manifest.checkpoint {
-            Some(at) => dir.open(FileName::Checkpoint(at), Mode::Read)?.size()?,
-            None => 0,
-        };
+        let size = |layer| dir.open(FileName::covering(layer), Mode::Read)?.size();
+        let layer_bytes = manifest.layers().map(|layer| Ok((layer.start, size(layer)?)));
+        let layer_bytes = layer_bytes.collect::<Result<_>>()?;
         Ok(Self {
+            data: Arc::new(DataFiles::new(dir.clone())),
             dir,
             salt: manifest.salt,
             current: Mutex::new(Current { manifest, file_bytes: None }),
-            sizes: Mutex::new(Sizes { checkpoint_bytes, segment_bytes }),
+            sizes: Mutex::new(Sizes { layer_bytes, segment_bytes }),
         })
     }
 
@@ -122,19 +125,25 @@ impl Files {
         self.sizes.lock().segment_bytes.insert(end.segment, end.data_bytes());
     }
 
-    /// Switches to the published checkpoint at `at`.
-    pub fn adopt_checkpoint(&self, at: Timestamp, checkpoint_bytes: u64) -> Result<()> {
-        self.drop_segments_before(at)?;
-        self.sizes.lock().checkpoint_bytes = checkpoint_bytes;
+    /// Switches to the published layer that covers `span`.
+    pub fn adopt_layer(&self, span: Span, size_bytes: u64, deletion_bytes: u64) -> Result<()> {
+        self.amend_history(|manifest| manifest.put_layer(span, deletion_bytes))?;
+        let layer_bytes = &mut self.sizes.lock().layer_bytes;
+        layer_bytes.retain(|start, _| *start < span.start);
+        layer_bytes.insert(span.start, size_bytes);
         Ok(())
     }
 
-    /// Stops naming the segments that the checkpoint at `at` covers, and any other checkpoint.
-    pub fn drop_segments_before(&self, at: Timestamp) -> Result<()> {
+    /// Stops naming the segments that the layers cover.
+    pub fn drop_covered_segments(&self) -> Result<()> {
+        self.amend_history(|_| {})
+    }
+
+    fn amend_history(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
         let mut first_kept = Timestamp::ZERO;
         self.amend(|manifest| {
-            manifest.checkpoint = Some(at);
-            manifest.dropped_at.retain(|dropped| *dropped > at);
+            change(manifest);
+            let at = manifest.history_start();
             let started = manifest.segments.partition_point(|segment| segment.start <= at);
             manifest.segments.drain(..started.saturating_sub(1));
             first_kept = manifest.segments.first().map_or(first_kept, |first| first.start);
@@ -143,31 +152,65 @@ impl Files {
         Ok(())
     }
 
-    /// The start of the oldest segment that is still named.
-    pub fn first_segment(&self) -> Timestamp {
-        self.sizes.lock().segment_bytes.keys().next().copied().unwrap_or_default()
-    }
-
     pub fn last_segment(&self) -> Timestamp {
         self.sizes.lock().segment_bytes.keys().next_back().copied().unwrap_or_default()
     }
 
-    /// Removes the files that are older than those in the manifest. Newer ones may be in a manifest
-    /// whose outcome is in doubt.
+    /// Removes the files that checkpoints have replaced, unless they are held.
     pub fn remove_replaced(&self) -> Result<()> {
-        let (checkpoint, first_segment) =
-            (self.read_manifest(Manifest::history_start), self.first_segment());
-        let mut names = self.dir.list()?;
-        names.retain(|name| match FileName::parse(name) {
-            Some(FileName::Segment(start)) => start < first_segment,
-            Some(FileName::Checkpoint(at)) => at < checkpoint,
-            _ => false,
-        });
-        self.dir.remove_all(&names)
+        let listed = self.dir.list()?;
+        let mut names: Vec<_> = listed.iter().filter_map(|name| FileName::parse(name)).collect();
+        names.extend(self.data.names());
+        self.remove_unheld(names)
     }
 
+    /// The same for those that were once held, which takes no look at the directory.
+    pub fn remove_released(&self) -> Result<()> {
+        self.remove_unheld(self.data.names())
+    }
+
+    fn remove_unheld(&self, names: Vec<FileName>) -> Result<()> {
+        let mut unheld = self.replaced_among(names);
+        unheld.retain(|name| self.data.find(*name).is_none());
+        unheld.iter().for_each(|name| self.data.forget(*name));
+        let unheld: BTreeSet<_> = unheld.iter().map(FileName::to_string).collect();
+        self.dir.remove_all(&Vec::from_iter(unheld))
+    }
+
+    pub fn held_replaced(&self) -> Vec<Arc<DataFile>> {
+        let replaced = self.replaced_among(self.data.names());
+        replaced.into_iter().filter_map(|name| self.data.find(name)).collect()
+    }
+
+    fn replaced_among(&self, mut names: Vec<FileName>) -> Vec<FileName> {
+        if !names.is_empty() {
+            self.read_manifest(|manifest| names.retain(|name| manifest.has_replaced(*name)));
+        }
+        names
+    }
+
+    /// What is held of one of the files.
+    pub fn held(&self, name: FileName) -> Weight {
+        self.data.find(name).map(|file| file.held()).unwrap_or_default()
+    }
+
+    /// Of all the layers.
     pub fn checkpoint_bytes(&self) -> u64 {
-        self.sizes.lock().checkpoint_bytes
+        self.sizes.lock().layer_bytes.values().sum()
+    }
+
+    pub fn layer_bytes(&self, layer: Span) -> u64 {
+        self.sizes.lock().layer_bytes.get(&layer.start).copied().unwrap_or(0)
+    }
+
+    /// The start and the size of each segment that starts at or before `at`.
+    pub fn segments_up_to(&self, at: Timestamp) -> Vec<(Timestamp, u64)> {
+        self.sizes
+            .lock()
+            .segment_bytes
+            .range(..=at)
+            .map(|(start, bytes)| (*start, *bytes))
+            .collect()
     }
 
     pub fn journal_bytes(&self) -> u64 {

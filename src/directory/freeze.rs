@@ -42,7 +42,7 @@ fn attempt(dir: &Directory) -> Result<Option<Vec<(FileName, Kept)>>> {
     let Some(manifest) = intact_copy(&bytes) else { return Ok(Some(files)) };
 
     let mut missing = Vec::new();
-    for name in data_files(&manifest) {
+    for name in manifest.data_files() {
         match keep(dir, &manifest, name)? {
             Some(kept) => files.push((name, kept)),
             None => missing.push(name),
@@ -78,11 +78,6 @@ fn intact_copy(bytes: &[u8]) -> Option<Manifest> {
 fn only_adds(earlier: &Manifest, later: &Manifest) -> bool {
     (earlier.salt, earlier.format) == (later.salt, later.format)
         && later.tables.starts_with(&earlier.tables)
-}
-
-fn data_files(manifest: &Manifest) -> impl Iterator<Item = FileName> {
-    let segments = manifest.segments.iter().map(|segment| FileName::Segment(segment.start));
-    manifest.checkpoint.map(FileName::Checkpoint).into_iter().chain(segments)
 }
 
 fn last_segment(manifest: &Manifest) -> Option<FileName> {

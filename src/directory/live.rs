@@ -1,7 +1,7 @@
 //! Which stored records still count, found without the tables' Rust types.
 //!
 //! A record is dead once a whole state or a deletion of its key lies between it and the *horizon*,
-//! the oldest snapshot that can be asked for. One pass over the journal notes those, and a second
+//! the oldest snapshot that can be asked for. One pass over the increments and the journal notes those, and a second
 //! over all the files picks out the rest. Opening decodes only them, and a checkpoint copies them. A
 //! record of a deadline alone is also dead once another has followed it.
 
@@ -15,23 +15,28 @@ use hashbrown::HashTable;
 use crate::Timestamp;
 use crate::format::frame::{self, Change, Record, Update};
 use crate::format::{FileName, Position};
+use crate::timestamp::Span;
 
 /// Replacements are entered this many at a time, so that their cache misses overlap.
 const GROUP: usize = 32;
 
 pub(crate) struct LiveRecords {
     horizon: Timestamp,
-    /// Each key that the journal replaces below the horizon.
+    /// The oldest layer, which the first pass leaves out.
+    base: Option<FileName>,
+    /// Whether there are older layers than that, whose rows a deletion must go on hiding.
+    keeps_deletions: bool,
+    /// Each key that a later file replaces below the horizon.
     replaced: HashTable<Replacement>,
     hasher: RandomState,
     /// The long ones among those keys, each after its length.
     long_keys: Vec<u8>,
-    /// A bit for each journal record below the horizon: whether it is its key's last replacement.
+    /// A bit for each noted record below the horizon: whether it is its key's last replacement.
     is_last: Vec<u64>,
     /// Those that have been noted and not yet entered, each with its place in `waiting_keys`.
     waiting: Vec<(Replacement, Range<usize>)>,
     waiting_keys: Vec<u8>,
-    /// Journal records met in each pass.
+    /// Records after the base that were met in each pass.
     noted: usize,
     picked: usize,
 }
@@ -49,9 +54,11 @@ struct Replacement {
 }
 
 impl LiveRecords {
-    pub fn new(horizon: Timestamp) -> Self {
+    pub fn new(horizon: Timestamp, base: Option<Span>, keeps_deletions: bool) -> Self {
         Self {
             horizon,
+            base: base.map(FileName::covering),
+            keeps_deletions,
             replaced: HashTable::new(),
             hasher: RandomState::default(),
             long_keys: Vec::new(),
@@ -63,7 +70,7 @@ impl LiveRecords {
         }
     }
 
-    /// The first pass. It takes each of the journal's records, in order.
+    /// The first pass. It takes each record after the base, in order.
     #[inline]
     pub fn note(&mut self, record: &Record<'_>) {
         if record.stamps.ct >= self.horizon {
@@ -109,7 +116,7 @@ impl LiveRecords {
         self.waiting_keys.clear();
     }
 
-    /// The second pass. It takes each of the checkpoint's records and then the journal's, in order.
+    /// The second pass. It takes every record, in order.
     #[inline]
     pub fn picks(&mut self, record: &Record<'_>, batch: &Position) -> bool {
         if record.stamps.ct >= self.horizon {
@@ -119,8 +126,10 @@ impl LiveRecords {
             self.enter_waiting();
         }
         let update = &record.update;
-        let counts = update.change != Change::Absent || update.is_format_1_deletion();
-        if matches!(batch.file, FileName::Checkpoint(_)) {
+        let counts = update.change != Change::Absent
+            || self.keeps_deletions
+            || update.is_format_1_deletion();
+        if self.base == Some(batch.file) {
             let is_renewed =
                 update.change == Change::Deadline && self.last_of(update, true).is_some();
             return counts && !is_renewed && self.last_of(update, false).is_none();
@@ -143,7 +152,7 @@ impl LiveRecords {
         self.picked == self.noted
     }
 
-    /// The key's last replacement in the journal, or its last record of a deadline alone.
+    /// The key's last replacement after the base, or its last record of a deadline alone.
     #[inline]
     fn last_of(&self, update: &Update<'_>, is_deadline: bool) -> Option<usize> {
         if self.replaced.is_empty() {

@@ -9,6 +9,7 @@
 
 mod checkpoint_file;
 mod copy;
+mod data_files;
 mod files;
 mod freeze;
 mod frozen;
@@ -16,19 +17,22 @@ mod live;
 pub(crate) mod reader;
 mod recovery;
 mod replay;
+mod spill;
 mod tail;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub(crate) use checkpoint_file::{CheckpointFile, write_checkpoint};
+pub(crate) use checkpoint_file::{CheckpointFile, Layout, Spot, write_checkpoint};
 pub(crate) use copy::copy_prefix;
+pub(crate) use data_files::{DataFile, DataFiles, Lease, Weight};
 pub(crate) use files::Files;
 pub(crate) use freeze::freeze_prefix;
 pub(crate) use frozen::Frozen;
 pub(crate) use live::LiveRecords;
 pub(crate) use recovery::{Gather, Recovered, Viewed, recover, view};
 pub(crate) use replay::{End, Found, Replay};
+pub(crate) use spill::Spill;
 
 use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
 use crate::format::batch::{self, Kind, Site};
@@ -292,6 +296,14 @@ impl NamedFile {
 
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.file.read_at(offset, buffer).map_err(Error::io("read", &self.path))
+    }
+
+    /// Reads what was once there, so a file that ends too soon is damaged.
+    pub fn read_held(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.file.read_at(offset, buffer).map_err(|cause| match cause.kind() {
+            io::ErrorKind::UnexpectedEof => Error::Corrupt { path: self.path.clone(), offset },
+            _ => Error::io("read", &self.path)(cause),
+        })
     }
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {

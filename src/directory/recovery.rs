@@ -101,14 +101,17 @@ impl<G: Gather> Scan<G> {
     fn of(dir: &Directory, manifest: &Manifest, retention: Retention) -> Result<Self> {
         let replay = Replay::new(dir, manifest);
         let horizon = horizon(replay, manifest, retention)?;
-        let mut live = LiveRecords::new(horizon);
+        let mut layers = replay.layers();
+        let mut live = LiveRecords::new(horizon, layers.next(), false);
+        let note = &mut |found: Found<'_>| {
+            if let Found::Record(record, _) = found {
+                live.note(record);
+            }
+            Ok(())
+        };
+        layers.try_for_each(|increment| replay.layer(increment, note))?;
         if horizon > manifest.history_start() {
-            replay.journal(&mut |found| {
-                if let Found::Record(record, _) = found {
-                    live.note(record);
-                }
-                Ok(())
-            })?;
+            replay.journal(note)?;
         }
         let (mut records, mut segment_bytes) = (G::new(horizon), BTreeMap::new());
         let replayed = replay.all(&mut |found| {

@@ -1,4 +1,4 @@
-//! Reads a directory's checkpoint and journal in commit order, changing nothing.
+//! Reads a directory's checkpoint, increments and journal in commit order, changing nothing.
 //!
 //! A batch is synced before the next is written, so only the last one of the last segment can be
 //! torn. An invalid batch anywhere else, or with a valid header after it, is corruption.
@@ -43,8 +43,8 @@ impl End {
 
 /// What a replay reports, in order.
 pub(crate) enum Found<'a> {
-    /// An update, with the position from which its offsets count. The checkpoint's come first.
-    /// Journal records that the checkpoint already covers are left out, as are dropped tables.
+    /// An update, with the position from which its offsets count. The layers' come first.
+    /// Journal records that those already cover are left out, as are dropped tables.
     Record(&'a Record<'a>, &'a Position),
     /// The journal is intact up to here.
     Progress(End),
@@ -64,13 +64,20 @@ pub(crate) type Visit<'v> = dyn FnMut(Found<'_>) -> Result<()> + 'v;
 pub(crate) struct Replay<'a> {
     dir: &'a Directory,
     manifest: &'a Manifest,
+    /// The layers up to here are left out.
+    from: Timestamp,
     /// Where to stop, in a journal that is durable so far and is still being written.
     until: Option<Timestamp>,
 }
 
 impl<'a> Replay<'a> {
     pub fn new(dir: &'a Directory, manifest: &'a Manifest) -> Self {
-        Self { dir, manifest, until: None }
+        Self { dir, manifest, from: Timestamp::ZERO, until: None }
+    }
+
+    /// Without the layers that end at or before `clock`.
+    pub fn above(self, clock: Timestamp) -> Self {
+        Self { from: clock, ..self }
     }
 
     /// Only the commits below `clock`.
@@ -79,13 +86,16 @@ impl<'a> Replay<'a> {
     }
 
     pub fn all(self, visit: &mut Visit<'_>) -> Result<Replayed> {
-        self.checkpoint(visit)?;
+        self.layers().try_for_each(|layer| self.layer(layer, visit))?;
         self.journal(visit)
     }
 
-    pub fn checkpoint(self, visit: &mut Visit<'_>) -> Result<()> {
-        let Some(at) = self.manifest.checkpoint else { return Ok(()) };
-        let file = FileName::Checkpoint(at);
+    pub fn layers(self) -> impl Iterator<Item = Span> {
+        self.manifest.layers().filter(move |layer| layer.start >= self.from)
+    }
+
+    pub fn layer(self, span: Span, visit: &mut Visit<'_>) -> Result<()> {
+        let file = FileName::covering(span);
         let mut reader = BatchReader::open(self.dir, file, self.manifest.salt)?;
         let mut offset = 0;
         loop {
@@ -95,7 +105,10 @@ impl<'a> Replay<'a> {
             if header.kind == Kind::Seal {
                 return Ok(());
             }
-            let span = Span { start: Timestamp::ZERO, end: at };
+            // The checksum covers only one end of the name.
+            if header.span.start != span.start {
+                return Err(self.dir.corrupt(file, offset));
+            }
             self.records(payload, Position { file, offset }, span, visit)?;
             offset += header.batch_bytes();
         }

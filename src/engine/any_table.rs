@@ -12,7 +12,7 @@ use crate::clock::View;
 use crate::codec::{self, Encoded, Encoding, Subject};
 use crate::format::TableInfo;
 use crate::format::frame::{Change, Update};
-use crate::store::{AnyKey, Effort, Irregularity};
+use crate::store::{AnyKey, Effort, Irregularity, Records};
 use crate::sync::Arc;
 use crate::time::{Moment, Time};
 use crate::types::DataType;
@@ -69,6 +69,9 @@ impl<K: Key, D: DataType> AnyTable for Table<K, D> {
 
 /// For checkpoints and backups. Keys are given as they are stored, and each `at` has been pinned.
 pub(crate) trait Rows: Send + Sync {
+    /// Present if the table's values are in the files.
+    fn records(&self) -> Option<&dyn Records>;
+
     /// Present if this key's records may rest on, or hide, those that are stored under other bytes.
     fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity>;
 
@@ -93,6 +96,10 @@ pub(crate) trait Rows: Send + Sync {
 type ExportRow<'a> = dyn FnMut(&TableInfo, &dyn Subject, &dyn Subject, Time) -> Result<()> + 'a;
 
 impl<K: Key, D: DataType> Rows for TableState<K, D> {
+    fn records(&self) -> Option<&dyn Records> {
+        TableState::records(self)
+    }
+
     fn irregularity(&self, key: Encoded<'_>) -> Option<&Irregularity> {
         let spellings =
             self.spellings.as_ref().filter(|spellings| spellings.has_irregular_keys())?;

@@ -374,8 +374,8 @@ impl Attempt<'_, '_> {
         if let Some(reservation) = &mut self.reservation
             && !parts.is_empty()
         {
-            let (bytes, location) = frame.commit();
-            reservation.send(bytes, location);
+            let (bytes, awaiting) = frame.commit();
+            reservation.send(bytes, awaiting);
         }
         parts.iter_mut().for_each(|part| part.settle(ct));
         counts.count_commit(parts.iter().map(|part| part.ledger.growth).sum());

@@ -30,7 +30,7 @@ fn fill(
     status: &Status,
 ) -> Result<Option<Spellings>> {
     let Some(files) = core.files().filter(|_| !stored.is_empty()) else { return Ok(None) };
-    let source = Source { dir: &files.dir, salt: files.salt };
+    let source = Source::of(files);
     core.advance_time();
     let horizon = Moment { st: core.first_horizon, time: core.timeline.latest() };
     let (growth, spellings) = stored.load(source, table, core.opened_at, horizon)?;

@@ -11,7 +11,8 @@ use super::shared::Core;
 use super::status::Status;
 use crate::format::TableInfo;
 use crate::store::{
-    Collection, Install, JournalStore, Latches, MapStore, Spellings, Store, VersionMap, Write,
+    Collection, Install, JournalStore, Latches, MapStore, Records, Spellings, Store, VersionMap,
+    Write,
 };
 use crate::sync::{Arc, KeyHash, KeyHasher, ShardId, random};
 use crate::time::{Moment, Time};
@@ -150,11 +151,12 @@ impl<K: Key, D: DataType> TableState<K, D> {
             Some(source) => EitherStore::Journal(Arc::new(JournalStore::new(
                 own_hasher,
                 own_latches,
+                collection(core),
                 table,
                 source,
             ))),
             None => {
-                let versions = VersionMap::new(own_hasher, own_latches, Some(collection(core)));
+                let versions = VersionMap::new(own_hasher, own_latches, collection(core));
                 EitherStore::Map(Arc::new(MapStore { versions, table }))
             }
         };
@@ -179,6 +181,11 @@ impl<K: Key, D: DataType> TableState<K, D> {
             EitherStore::Map(store) => &**store,
             EitherStore::Journal(store) => &**store,
         }
+    }
+
+    /// Present if it is a journal store.
+    pub fn records(&self) -> Option<&dyn Records> {
+        if let EitherStore::Journal(store) = &self.store { Some(&**store) } else { None }
     }
 
     #[inline]

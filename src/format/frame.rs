@@ -11,7 +11,7 @@
 
 use std::num::NonZeroU32;
 
-use super::TableId;
+use super::{Position, TableId};
 use crate::Timestamp;
 use crate::codec::{Encoded, Encoding};
 use crate::time::Time;
@@ -143,8 +143,7 @@ pub(crate) fn push_update(out: &mut Vec<u8>, update: Update<'_>) {
     }
 }
 
-/// Pushes an update whose key and payload are encoded in place. It returns the payload's encoding
-/// and length.
+/// Pushes an update whose key and payload are encoded in place.
 #[inline]
 pub(crate) fn push_update_with<E>(
     out: &mut Vec<u8>,
@@ -153,14 +152,14 @@ pub(crate) fn push_update_with<E>(
     deadline: Time,
     key: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
     payload: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
-) -> Result<(Encoding, usize), E> {
+) -> Result<(), E> {
     push_number(out, table.0.get().into());
     let form_offset = out.len();
     push_deadline(out, deadline);
-    let (key_encoding, _) = push_sized(out, key)?;
-    let (encoding, length) = push_sized(out, payload)?;
+    let key_encoding = push_sized(out, key)?;
+    let encoding = push_sized(out, payload)?;
     out[form_offset] |= form(change, key_encoding, encoding);
-    Ok((encoding, length))
+    Ok(())
 }
 
 /// Pushes what `encode` appends, after its length. A short one is never copied.
@@ -168,7 +167,7 @@ pub(crate) fn push_update_with<E>(
 fn push_sized<E>(
     out: &mut Vec<u8>,
     encode: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
-) -> Result<(Encoding, usize), E> {
+) -> Result<Encoding, E> {
     out.push(0);
     let start = out.len();
     let encoding = encode(out)?;
@@ -178,7 +177,7 @@ fn push_sized<E>(
     } else {
         widen_length(out, start);
     }
-    Ok((encoding, length))
+    Ok(encoding)
 }
 
 /// Replaces the byte before `start` with the length of what follows it.
@@ -191,6 +190,17 @@ fn widen_length(out: &mut Vec<u8>, start: usize) {
     out.copy_within(start..end, start - 1 + length.len());
     out[start - 1..][..length.len()].copy_from_slice(length);
     out.pop();
+}
+
+/// The length of a frame that has only this update.
+pub(crate) fn bytes_alone(stamps: Stamps, update: &Update<'_>) -> usize {
+    let (ct, key, payload) = (stamps.ct.get(), update.key.bytes.len(), update.payload.bytes.len());
+    let numbers =
+        [ct, ct - stamps.st.get(), update.table.0.get().into(), key as u64, payload as u64];
+    let deadline = (update.deadline != Time::NEVER).then(|| update.deadline.nanos());
+    let number_bytes = |number: u64| (number | 1).ilog2() as usize / 7 + 1;
+    // The two are the form and the Commit record.
+    numbers.into_iter().chain(deadline).map(number_bytes).sum::<usize>() + key + payload + 2
 }
 
 #[inline]
@@ -232,6 +242,13 @@ pub(crate) struct Record<'a> {
     /// All of the update, which ends with its payload, and where that starts in the run.
     pub bytes: &'a [u8],
     pub offset: usize,
+}
+
+impl Record<'_> {
+    /// `run` is where its offsets count from.
+    pub fn payload_position(&self, run: &Position) -> Position {
+        run.plus(self.offset + self.bytes.len() - self.update.payload.bytes.len())
+    }
 }
 
 /// Bytes that are not a run of frames.

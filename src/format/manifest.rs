@@ -4,6 +4,7 @@
 //! quadratic time. Everything is there twice, so that one damaged sector cannot lose a table's name.
 
 use std::collections::HashSet;
+use std::mem;
 use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
@@ -38,7 +39,10 @@ pub(crate) struct Manifest {
     #[serde(default, skip_serializing_if = "is_default")]
     pub dropped_at: Vec<Timestamp>,
     pub checkpoint: Option<Timestamp>,
-    /// In order. Each ends where the next starts, and the first reaches back to the checkpoint.
+    /// In order. The first starts at the checkpoint, and each other where the one before ends.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub increments: Vec<IncrementInfo>,
+    /// In order. Each ends where the next starts, and the first reaches back to the last layer.
     pub segments: Vec<SegmentInfo>,
     /// The clock at the last close or copy. A journal that ends sooner has lost its end.
     pub durable_through: Timestamp,
@@ -53,6 +57,14 @@ pub(crate) struct SegmentInfo {
     /// Whether it must begin with a batch of [`Kind::Start`]. Those of format 1 do not.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_header: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct IncrementInfo {
+    pub end: Timestamp,
+    /// What its deletions take, which only a whole checkpoint can drop.
+    pub deletion_bytes: u64,
 }
 
 impl SegmentInfo {
@@ -96,6 +108,7 @@ impl Manifest {
             reserved_ids: 0,
             dropped_at: Vec::new(),
             checkpoint: None,
+            increments: Vec::new(),
             segments,
             durable_through: Timestamp::ZERO,
         }
@@ -138,16 +151,65 @@ impl Manifest {
     pub fn names(&self, file: FileName) -> bool {
         match file {
             FileName::Lock | FileName::Manifest => true,
-            FileName::Checkpoint(at) => self.checkpoint == Some(at),
+            FileName::Spill => false,
+            FileName::Checkpoint(_) | FileName::Increment(_) => {
+                self.layers().any(|layer| FileName::covering(layer) == file)
+            }
             FileName::Segment(start) => {
                 self.segments.binary_search_by_key(&start, |segment| segment.start).is_ok()
             }
         }
     }
 
+    /// Whether a checkpoint has taken the place of `file`. One that is neither named nor replaced may be
+    /// in a manifest whose outcome is in doubt.
+    pub fn has_replaced(&self, file: FileName) -> bool {
+        let is_covered = |span: Span| {
+            let last = self.layers().last();
+            last.is_some_and(|last| {
+                span.end < last.end || (span.end == last.end && span.start > last.start)
+            })
+        };
+        match file {
+            FileName::Segment(start) => {
+                self.segments.first().is_some_and(|first| start < first.start)
+            }
+            _ => file.span().is_some_and(is_covered) && !self.names(file),
+        }
+    }
+
+    /// The commits that the checkpoint stands for, and then each increment.
+    pub fn layers(&self) -> impl Iterator<Item = Span> + Clone {
+        let ends = self.checkpoint.into_iter().chain(self.increments.iter().map(|it| it.end));
+        ends.scan(Timestamp::ZERO, |start, end| Some(Span { start: mem::replace(start, end), end }))
+    }
+
+    /// The layers and the segments, in the order of replay.
+    pub fn data_files(&self) -> impl Iterator<Item = FileName> {
+        let segments = self.segments.iter().map(|segment| FileName::Segment(segment.start));
+        self.layers().map(FileName::covering).chain(segments)
+    }
+
+    /// Leaves only the layers that end at or before `clock`.
+    pub fn truncate_layers(&mut self, clock: Timestamp) {
+        self.checkpoint.take_if(|at| *at > clock);
+        self.increments.retain(|increment| increment.end <= clock);
+    }
+
+    /// Puts a layer in the place of those that it covers.
+    pub fn put_layer(&mut self, Span { start, end }: Span, deletion_bytes: u64) {
+        self.truncate_layers(start);
+        if start == Timestamp::ZERO {
+            self.checkpoint = Some(end);
+            self.dropped_at.retain(|dropped| *dropped > end);
+        } else {
+            self.increments.push(IncrementInfo { end, deletion_bytes });
+        }
+    }
+
     /// The oldest snapshot that the files can give.
     pub fn history_start(&self) -> Timestamp {
-        self.checkpoint.unwrap_or_default()
+        self.increments.last().map(|last| last.end).or(self.checkpoint).unwrap_or_default()
     }
 
     /// The whole file.
@@ -196,7 +258,9 @@ impl Manifest {
     fn is_consistent(&self) -> bool {
         let mut names = HashSet::new();
         let mut timestamps =
-            self.segments.iter().map(|segment| segment.start).chain(self.checkpoint);
+            self.segments.iter().map(|segment| segment.start).chain([self.history_start()]);
+        let increments_follow = self.increments.is_empty()
+            || (self.checkpoint.is_some() && self.layers().all(|layer| layer.start < layer.end));
         let reaches_checkpoint = match self.segments.first() {
             Some(first) => first.start <= self.history_start(),
             None => self.checkpoint.is_none(),
@@ -204,6 +268,7 @@ impl Manifest {
         // A gap among these is an appended table that has been lost.
         let unreserved = self.tables.iter().filter(|it| it.id.0.get() as usize > self.reserved_ids);
         reaches_checkpoint
+            && increments_follow
             && timestamps.all(|at| at.get() <= MAX_TIMESTAMP)
             && self.segments.is_sorted_by(|earlier, later| earlier.start < later.start)
             && self.used_ids() <= TableId::MAX_COUNT

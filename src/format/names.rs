@@ -6,6 +6,7 @@ use std::num::NonZeroU32;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Failure;
+use crate::timestamp::Span;
 use crate::{CodecError, Error, Limit, Timestamp};
 
 /// A table's number in its database, counted from 1. It is never reused.
@@ -85,24 +86,49 @@ pub(crate) enum FileName {
     Segment(Timestamp),
     /// The snapshot at this timestamp.
     Checkpoint(Timestamp),
+    /// What the snapshot at its end has gained and lost since that at its start.
+    Increment(Span),
+    /// It has this name only for a moment, and is never part of the database.
+    Spill,
 }
 
 impl FileName {
     /// Ends the name of a file that is still being written.
     pub const DRAFT_SUFFIX: &str = ".tmp";
 
+    /// The checkpoint or the increment that stands for the commits in `span`.
+    pub fn covering(span: Span) -> Self {
+        if span.start == Timestamp::ZERO {
+            Self::Checkpoint(span.end)
+        } else {
+            Self::Increment(span)
+        }
+    }
+
     pub fn parse(name: &str) -> Option<Self> {
-        let timestamp = || name.split_once('-')?.1.parse().ok().map(Timestamp::new);
-        let numbered = timestamp().map(|at| [Self::Segment(at), Self::Checkpoint(at)]);
-        let mut candidates =
-            [Self::Lock, Self::Manifest].into_iter().chain(numbered.into_iter().flatten());
-        candidates.find(|candidate| candidate.to_string() == name)
+        let mut numbers = name.split('-').skip(1).map(|it| it.parse().ok().map(Timestamp::new));
+        let candidates = match (numbers.next().flatten(), numbers.next().flatten()) {
+            (Some(start), Some(end)) => vec![Self::Increment(Span { start, end })],
+            (Some(at), None) => vec![Self::Segment(at), Self::Checkpoint(at)],
+            (None, _) => vec![Self::Lock, Self::Manifest, Self::Spill],
+        };
+        candidates.into_iter().find(|candidate| candidate.to_string() == name)
     }
 
     pub fn timestamp(self) -> Timestamp {
         match self {
-            Self::Lock | Self::Manifest => Timestamp::ZERO,
+            Self::Lock | Self::Manifest | Self::Spill => Timestamp::ZERO,
             Self::Segment(at) | Self::Checkpoint(at) => at,
+            Self::Increment(span) => span.end,
+        }
+    }
+
+    /// The commits that it stands for, if it is a checkpoint or an increment.
+    pub fn span(self) -> Option<Span> {
+        match self {
+            Self::Checkpoint(end) => Some(Span { start: Timestamp::ZERO, end }),
+            Self::Increment(span) => Some(span),
+            Self::Lock | Self::Manifest | Self::Spill | Self::Segment(_) => None,
         }
     }
 }
@@ -114,6 +140,8 @@ impl fmt::Display for FileName {
             Self::Manifest => f.write_str("anabranch.manifest"),
             Self::Segment(start) => write!(f, "segment-{start:020}"),
             Self::Checkpoint(at) => write!(f, "checkpoint-{at:020}"),
+            Self::Increment(Span { start, end }) => write!(f, "increment-{start:020}-{end:020}"),
+            Self::Spill => f.write_str("anabranch.spill"),
         }
     }
 }

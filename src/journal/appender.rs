@@ -4,20 +4,23 @@ use std::collections::VecDeque;
 use std::io;
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Weak;
 use std::time::Instant;
 
 use super::backlog::PRESSING_BYTES;
 use super::entry::Entry;
 use super::segment::SegmentWriter;
-use super::{FrameLocation, Journal, NOTHING};
+use super::{Journal, NOTHING, Unwritten};
+use crate::format::Position;
 use crate::format::batch::Draft;
-use crate::sync::{Arc, Ordering, fence};
+use crate::sync::{Ordering, fence};
 use crate::{Error, Result, Timestamp};
 
 /// A batch is written once it is this large, whatever else is waiting.
 const BATCH_BYTES: usize = 4 << 20;
 /// The reorder buffer keeps memory for this many entries once a stall has passed.
 const KEPT_ENTRIES: usize = 1024;
+const KEPT_PAYLOADS: usize = 32 << 10;
 
 impl Journal {
     /// The body of the appender thread. It returns when the journal has closed or failed.
@@ -40,8 +43,8 @@ struct Appender<'a> {
     /// The journal's frontier, which only this thread moves.
     frontier: Timestamp,
     draft: Draft,
-    /// The frames in the draft that want to know their position, each with its offset there.
-    locations: Vec<(Arc<FrameLocation>, usize)>,
+    /// Who awaits the position of a payload in the draft, each with its offset there.
+    awaiting: Vec<(Weak<dyn Unwritten>, usize)>,
     charged_bytes: u64,
     commits: u64,
     /// When the draft must be written at the latest.
@@ -58,7 +61,7 @@ impl<'a> Appender<'a> {
             clock: frontier,
             frontier,
             draft: Draft::default(),
-            locations: Vec::new(),
+            awaiting: Vec::new(),
             charged_bytes: 0,
             commits: 0,
             deadline: None,
@@ -117,7 +120,10 @@ impl<'a> Appender<'a> {
             let interval = self.journal.interval;
             self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
         }
-        self.locations.extend(entry.location.map(|location| (location, self.draft.size())));
+        if let Some(awaiting) = entry.awaiting {
+            let (payloads, start) = (awaiting.payloads.into_iter(), self.draft.size());
+            self.awaiting.extend(payloads.map(|(payload, offset)| (payload, start + offset)));
+        }
         self.commits += u64::from(!entry.frame.is_empty());
         if entry.frame.len() > BATCH_BYTES {
             self.draft.push_in_place(entry.frame.into_vec());
@@ -142,9 +148,8 @@ impl<'a> Appender<'a> {
         let journal = self.journal;
         let is_segment_full = journal.with_writer(|writer| {
             let position = writer.append(&mut self.draft, self.clock)?;
-            self.locations
-                .drain(..)
-                .for_each(|(location, offset)| location.settle(position.plus(offset)));
+            // Before the frontier moves, or a checkpoint could replace the segment unaware of them.
+            self.settle(position);
             journal.syncs.fetch_add(1, Ordering::Relaxed);
             journal.synced_commits.fetch_add(mem::take(&mut self.commits), Ordering::Relaxed);
             // Under the writer's lock, so that no failure can be recorded between the sync and this.
@@ -160,6 +165,17 @@ impl<'a> Appender<'a> {
             self.finish_segment()?;
         }
         Ok(())
+    }
+
+    fn settle(&mut self, batch: Position) {
+        if self.awaiting.is_empty() {
+            return;
+        }
+        let file = self.journal.files.data.hold(batch.file);
+        for (payload, offset) in self.awaiting.drain(..) {
+            payload.upgrade().inspect(|payload| payload.settle(&file, batch.plus(offset).offset));
+        }
+        self.awaiting.shrink_to(KEPT_PAYLOADS);
     }
 
     /// If no new segment can be started, as when descriptors have run out, this one goes on, and the

@@ -2,8 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::location::FrameLocation;
-use crate::sync::Arc;
+use super::location::Awaiting;
 use crate::timestamp::Span;
 
 /// Frames up to this size travel inside the queue, and are not allocated on one thread to be freed
@@ -15,6 +14,6 @@ pub(super) struct Entry {
     pub span: Span,
     /// Empty if nothing was committed.
     pub frame: SmallVec<[u8; INLINE_FRAME_BYTES]>,
-    pub location: Option<Arc<FrameLocation>>,
+    pub awaiting: Option<Box<Awaiting>>,
     pub charged_bytes: u64,
 }

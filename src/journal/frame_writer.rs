@@ -1,10 +1,11 @@
 //! Encodes one transaction's frame, on the committer's thread and within the size limits.
 
-use super::location::FrameLocation;
+use std::sync::Weak;
+
+use super::location::{Awaiting, Unwritten};
 use crate::codec::{self, Copies, Dialect, Encoded, Encoding, Failure, Subject};
 use crate::format::frame::{self, Change, Update};
 use crate::format::{TableId, TableInfo};
-use crate::sync::Arc;
 use crate::time::Time;
 use crate::timestamp::Stamps;
 use crate::{Error, Limit, Result};
@@ -19,11 +20,11 @@ pub(crate) struct FrameWriter {
     early: Vec<u8>,
     /// What checking keys, and then states, has decoded under the latches, to be dropped after them.
     copies: [Copies; 2],
-    /// How the last update went into the frame, and the length of its payload.
-    last_update: Option<(Change, Encoding, usize)>,
+    /// Where the last update starts in the frame.
+    last_update: Option<usize>,
     /// What the frame holds that its transaction did not write.
     exempt_bytes: usize,
-    location: Option<Arc<FrameLocation>>,
+    awaiting: Option<Box<Awaiting>>,
 }
 
 /// Whether to record a key's whole state although less would do.
@@ -74,7 +75,7 @@ impl FrameWriter {
     #[inline]
     pub fn begin(&mut self, stamps: Stamps) {
         self.frame.clear();
-        (self.last_update, self.exempt_bytes, self.location) = (None, 0, None);
+        (self.last_update, self.exempt_bytes, self.awaiting) = (None, 0, None);
         frame::push_begin(&mut self.frame, stamps);
     }
 
@@ -199,9 +200,8 @@ impl FrameWriter {
             codec::encode_keeping(out, key.key, key.is_new, Some(Limit::KeyBytes), keys)
         };
         let payload = |out: &mut _| payload(out, &self.early, states);
-        let (encoding, length) =
-            frame::push_update_with(&mut self.frame, table, change, deadline, key, payload)?;
-        self.last_update = Some((change, encoding, length));
+        self.last_update = Some(self.frame.len());
+        frame::push_update_with(&mut self.frame, table, change, deadline, key, payload)?;
         Ok(())
     }
 
@@ -210,24 +210,22 @@ impl FrameWriter {
         error.with_key_keeping(key, &mut self.copies[0])
     }
 
-    /// The last update's kind, its payload, and the offset of that in the frame.
-    pub fn last_update(&self) -> Option<(Change, Encoded<'_>, usize)> {
-        let (change, encoding, payload_bytes) = self.last_update?;
-        let offset = self.frame.len() - payload_bytes;
-        Some((change, Encoded { encoding, bytes: &self.frame[offset..] }, offset))
+    pub fn last_update(&self) -> Option<Update<'_>> {
+        Update::take(&mut &self.frame[self.last_update?..]).ok()
     }
 
-    /// The handle through which the journal store finds this frame again.
-    pub fn location(&mut self) -> Arc<FrameLocation> {
-        Arc::clone(self.location.get_or_insert_default())
+    /// Has `payload` told where the last `bytes` of the frame so far are written.
+    pub fn await_last_payload(&mut self, payload: Weak<dyn Unwritten>, bytes: usize) {
+        let awaiting = self.awaiting.get_or_insert_default();
+        awaiting.payloads.push((payload, self.frame.len() - bytes));
+        awaiting.bytes += bytes;
     }
 
-    /// The finished frame, and its location if anyone asked for one.
+    /// The finished frame, and whoever awaits its position.
     #[inline]
-    pub fn commit(&mut self) -> (&mut Vec<u8>, Option<Arc<FrameLocation>>) {
+    pub fn commit(&mut self) -> (&mut Vec<u8>, Option<Box<Awaiting>>) {
         frame::push_commit(&mut self.frame);
-        let location = self.location.take().inspect(|location| location.hold(&self.frame));
-        (&mut self.frame, location)
+        (&mut self.frame, self.awaiting.take())
     }
 
     /// Forgets the transaction, and gives back what a large one made the buffers grow to.

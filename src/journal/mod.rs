@@ -23,8 +23,9 @@ mod segment;
 use std::time::Duration;
 
 pub(crate) use frame_writer::{EarlyPayload, FrameWriter, Payload, Restate, WrittenKey};
-pub(crate) use location::FrameLocation;
+pub(crate) use location::Unwritten;
 pub(crate) use reservation::Reservation;
+pub(crate) use segment::SegmentSize;
 
 use crate::directory::{End, Files, Unpublished};
 use crate::sync::{Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters};
@@ -67,10 +68,10 @@ impl Journal {
         files: Files,
         end: End,
         durability: Durability,
-        segment_bytes: u64,
+        segment_size: SegmentSize,
     ) -> Result<Self> {
         let files = Arc::new(files);
-        let writer = SegmentWriter::open(Arc::clone(&files), end, segment_bytes)?;
+        let writer = SegmentWriter::open(Arc::clone(&files), end, segment_size)?;
         Ok(Self {
             files,
             rotated: Signal::default(),

@@ -4,11 +4,12 @@ use std::mem;
 
 use smallvec::SmallVec;
 
+use super::Journal;
 use super::backlog::{ENTRY_BYTES, Level};
 use super::entry::{Entry, INLINE_FRAME_BYTES};
-use super::{FrameLocation, Journal};
+use super::location::Awaiting;
 use crate::Result;
-use crate::sync::{Arc, Ordering, block_on, fence};
+use crate::sync::{Ordering, block_on, fence};
 use crate::timestamp::Span;
 
 /// Up to this size they are copied, so that the committer keeps its buffer.
@@ -68,11 +69,12 @@ impl<'a> Reservation<'a> {
 
     /// Sends the commit that took the covered span. It never waits, and may take the frame.
     #[inline]
-    pub fn send(&mut self, frame: &mut Vec<u8>, location: Option<Arc<FrameLocation>>) {
+    pub fn send(&mut self, frame: &mut Vec<u8>, awaiting: Option<Box<Awaiting>>) {
         let Some(span) = self.span.take() else { return };
         if frame.len() > INLINE_FRAME_BYTES {
-            charge(self.journal, frame.len() as u64);
-            self.charged_bytes += frame.len() as u64;
+            let bytes = (frame.len() + awaiting.as_ref().map_or(0, |it| it.bytes)) as u64;
+            charge(self.journal, bytes);
+            self.charged_bytes += bytes;
         }
         let frame = if frame.len() > COPIED_FRAME_BYTES {
             frame.shrink_to_fit();
@@ -81,7 +83,7 @@ impl<'a> Reservation<'a> {
             SmallVec::from_slice(frame)
         };
         let charged_bytes = mem::take(&mut self.charged_bytes);
-        self.journal.queue.push(Entry { span, frame, location, charged_bytes });
+        self.journal.queue.push(Entry { span, frame, awaiting, charged_bytes });
         // With the appender's fence: either it sees our entry, or we see that it awaits it.
         fence(Ordering::SeqCst);
         if self.journal.awaited.load(Ordering::Relaxed) == span.start.get() {

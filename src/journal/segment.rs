@@ -16,20 +16,31 @@ const MAX_ZEROED_BYTES: u64 = 256 << 10;
 /// For a batch above this size the data costs more than the length, and zeros would not repay.
 const SMALL_BATCH_BYTES: u64 = 32 << 10;
 
+/// A growing segment is finished at this share of the journal, or at this size.
+const GROWN_SHARE: u64 = 8;
+const MAX_GROWN_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Copy)]
+pub(crate) struct SegmentSize {
+    pub bytes: u64,
+    /// Whether it goes up with the journal's, so that a large one is not in too many files to keep open.
+    pub grows: bool,
+}
+
 pub(super) struct SegmentWriter {
     files: Arc<Files>,
     file: NamedFile,
     end: End,
     file_bytes: u64,
-    segment_bytes: u64,
+    size: SegmentSize,
     /// Whether the last thing in the file is a batch of data.
     needs_seal: bool,
 }
 
 impl SegmentWriter {
-    pub fn open(files: Arc<Files>, end: End, segment_bytes: u64) -> Result<Self> {
+    pub fn open(files: Arc<Files>, end: End, size: SegmentSize) -> Result<Self> {
         let file = files.dir.open(FileName::Segment(end.segment), Mode::Write)?;
-        Ok(Self { files, file_bytes: file.size()?, file, end, segment_bytes, needs_seal: false })
+        Ok(Self { files, file_bytes: file.size()?, file, end, size, needs_seal: false })
     }
 
     pub fn end(&self) -> End {
@@ -64,7 +75,10 @@ impl SegmentWriter {
     }
 
     pub fn is_full(&self) -> bool {
-        self.end.format == Format::LATEST && self.end.data_bytes() >= self.segment_bytes
+        let (bytes, grown) = (self.end.data_bytes(), || self.files.journal_bytes() / GROWN_SHARE);
+        self.end.format == Format::LATEST
+            && bytes >= self.size.bytes
+            && (!self.size.grows || bytes >= MAX_GROWN_BYTES.min(grown()))
     }
 
     /// Starts a new segment, unless this one is empty. If that has changed nothing, this one can go on.

@@ -110,7 +110,7 @@ fn hash_keys<'a>(
     source: Source<'_>,
     target: &dyn Target,
     overdue: &OverdueRows<'_>,
-    chunk: &Chunk,
+    chunk: &'a Chunk,
     contents: &'a [u8],
     threads: usize,
 ) -> Result<Vec<Hashed<'a>>> {

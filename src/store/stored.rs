@@ -7,8 +7,7 @@ use std::hash::BuildHasher;
 use foldhash::fast::FixedState;
 
 use crate::directory::reader::BatchReader;
-use crate::directory::{Directory, NamedFile};
-use crate::disk::Mode;
+use crate::directory::{DataFile, DataFiles, Files, Lease, NamedFile, Spill};
 use crate::format::batch::HEADER_BYTES;
 use crate::format::frame::{self, Change, Malformed, Record, Update};
 use crate::format::{FileName, Position, Row, TableInfo};
@@ -43,15 +42,16 @@ pub(super) struct Chunk {
     pub bytes: usize,
     /// Of the updates as recovery checked them. A batch's checksum covers far more than is read back.
     digest: u64,
-    place: Place,
+    /// `None` only during recovery.
+    place: Option<Place>,
 }
 
 #[derive(Clone)]
 enum Place {
-    Named,
-    /// The file has been removed, or soon will be.
-    Open(Arc<NamedFile>),
-    Memory(Arc<Vec<u8>>),
+    /// Where recovery found it.
+    Original(Lease),
+    /// The updates, one after another, from this offset on.
+    Spilled(Lease, u64),
 }
 
 #[derive(Clone, Copy)]
@@ -74,6 +74,7 @@ pub(crate) struct StoredUpdate<'a> {
     pub update: Update<'a>,
     /// Of its payload.
     pub position: Position,
+    pub file: &'a Arc<DataFile>,
 }
 
 impl<'a> StoredUpdate<'a> {
@@ -85,8 +86,14 @@ impl<'a> StoredUpdate<'a> {
 /// The database's files, as chunks are read from them.
 #[derive(Clone, Copy)]
 pub(crate) struct Source<'a> {
-    pub dir: &'a Directory,
-    pub salt: u64,
+    files: &'a DataFiles,
+    salt: u64,
+}
+
+impl<'a> Source<'a> {
+    pub fn of(files: &'a Files) -> Self {
+        Self { files: &files.data, salt: files.salt }
+    }
 }
 
 impl StoredRecords {
@@ -111,7 +118,7 @@ impl StoredRecords {
             end_offset: header.offset,
             bytes: 0,
             digest: 0,
-            place: Place::Named,
+            place: None,
         };
         chunk.push(record, batch);
         self.chunks.push(chunk);
@@ -121,30 +128,33 @@ impl StoredRecords {
         self.chunks.is_empty()
     }
 
-    /// The bytes that would be lost with each file, in order. A file may come more than once.
-    pub fn needs(&self) -> impl Iterator<Item = (FileName, usize)> {
-        let named = self.chunks.iter().filter(|chunk| matches!(chunk.place, Place::Named));
-        named.map(|chunk| (chunk.batch.file, chunk.bytes))
+    /// Ends recovery, by holding the files.
+    pub fn hold(&mut self, files: &DataFiles) {
+        for chunk in &mut self.chunks {
+            let lease = Lease::new(files.hold(chunk.batch.file), chunk.bytes as u64);
+            chunk.place = Some(Place::Original(lease));
+        }
     }
 
-    /// The same records, safe from the removal of the files that `is_going`. Those of a checkpoint
-    /// stay in it if it is given open, and the rest move to memory.
-    pub fn detached(
+    /// The files that it holds. One may come more than once.
+    pub fn files(&self) -> impl Iterator<Item = &Arc<DataFile>> {
+        self.chunks.iter().map(|chunk| chunk.place().0)
+    }
+
+    /// The same records, with those copied to `spill` whose file `is_going`.
+    pub fn spilled(
         &self,
         source: Source<'_>,
-        is_going: impl Fn(FileName) -> bool,
-        checkpoint: Option<&Arc<NamedFile>>,
+        is_going: &dyn Fn(&Arc<DataFile>) -> bool,
+        spill: &mut Spill,
     ) -> Result<Self> {
-        let mut detached = self.clone();
-        for chunk in &mut detached.chunks {
-            if matches!(chunk.place, Place::Named) && is_going(chunk.batch.file) {
-                chunk.place = match (chunk.batch.file, checkpoint) {
-                    (FileName::Checkpoint(_), Some(file)) => Place::Open(Arc::clone(file)),
-                    _ => Place::Memory(chunk.read(source)?),
-                };
-            }
+        let mut spilled = self.clone();
+        for chunk in spilled.chunks.iter_mut().filter(|chunk| is_going(chunk.place().0)) {
+            let offset = spill.push(&chunk.read(source)?)?;
+            let lease = Lease::new(Arc::clone(&spill.file), chunk.bytes as u64);
+            chunk.place = Some(Place::Spilled(lease, offset));
         }
-        Ok(detached)
+        Ok(spilled)
     }
 }
 
@@ -172,30 +182,58 @@ impl Chunk {
         std::iter::from_fn(move || next().ok())
     }
 
+    /// Its file, and its offset there if it has been spilled.
+    fn place(&self) -> (&Arc<DataFile>, Option<u64>) {
+        match self.place.as_ref().expect("recovery has ended") {
+            Place::Original(lease) => (&lease.file, None),
+            Place::Spilled(lease, offset) => (&lease.file, Some(*offset)),
+        }
+    }
+
     /// Gives `visit` each update in what [`read`](Self::read) returned.
     pub fn visit<'a>(
-        &self,
+        &'a self,
         source: Source<'_>,
         mut updates: &'a [u8],
         mut visit: impl FnMut(StoredUpdate<'a>) -> Result<()>,
     ) -> Result<()> {
+        let (file, spilled_at) = self.place();
         for extent in self.extents() {
-            let corrupt = |_| source.dir.corrupt(self.batch.file, extent.offset);
+            let corrupt = |_| source.files.dir.corrupt(file.name, extent.offset);
             let update = Update::take(&mut updates).map_err(corrupt)?;
-            let offset = extent.end() - update.payload.bytes.len() as u64;
-            let position = Position { offset, ..self.batch };
-            visit(StoredUpdate { stamps: extent.stamps, update, position })?;
+            let end =
+                spilled_at.map_or(extent.end(), |at| at + (self.bytes - updates.len()) as u64);
+            let position =
+                Position { file: file.name, offset: end - update.payload.bytes.len() as u64 };
+            visit(StoredUpdate { stamps: extent.stamps, update, position, file })?;
         }
         Ok(())
     }
 
     /// The updates, one after another.
-    pub fn read(&self, source: Source<'_>) -> Result<Arc<Vec<u8>>> {
-        let file = match &self.place {
-            Place::Memory(updates) => return Ok(Arc::clone(updates)),
-            Place::Open(file) => Arc::clone(file),
-            Place::Named => Arc::new(source.dir.open(self.batch.file, Mode::Read)?),
-        };
+    pub fn read(&self, source: Source<'_>) -> Result<Vec<u8>> {
+        let (file, spilled_at) = self.place();
+        let file = source.files.open(file)?;
+        match spilled_at {
+            None => self.read_original(source, file),
+            Some(offset) => self.read_spilled(source, &file, offset),
+        }
+    }
+
+    fn read_spilled(&self, source: Source<'_>, file: &NamedFile, offset: u64) -> Result<Vec<u8>> {
+        let mut updates = vec![0; self.bytes];
+        file.read_held(offset, &mut updates)?;
+        let (mut rest, mut found) = (&updates[..], 0);
+        for extent in self.extents() {
+            found = digest(found, rest.split_off(..extent.bytes).unwrap_or_default());
+        }
+        if found != self.digest {
+            return Err(source.files.dir.corrupt(FileName::Spill, offset));
+        }
+        Ok(updates)
+    }
+
+    fn read_original(&self, source: Source<'_>, file: Arc<NamedFile>) -> Result<Vec<u8>> {
         let (mut updates, mut found) = (Vec::with_capacity(self.bytes), 0);
         let (mut window, mut window_offset) = (Vec::new(), 0);
         let mut extents = self.extents();
@@ -203,16 +241,19 @@ impl Chunk {
             if extent.end() > window_offset + window.len() as u64 {
                 window.resize((end_of_read(extent, extents.clone()) - extent.offset) as usize, 0);
                 window_offset = extent.offset;
-                file.read_at(window_offset, &mut window)?;
+                file.read_held(window_offset, &mut window)?;
             }
             let update = &window[(extent.offset - window_offset) as usize..][..extent.bytes];
             found = digest(found, update);
             updates.extend_from_slice(update);
         }
         if found != self.digest {
-            return Err(source.dir.corrupt(self.batch.file, self.find_damage(file, source.salt)?));
+            return Err(source
+                .files
+                .dir
+                .corrupt(self.batch.file, self.find_damage(file, source.salt)?));
         }
-        Ok(Arc::new(updates))
+        Ok(updates)
     }
 
     /// The first of the chunk's batches that is not intact.

@@ -25,8 +25,7 @@ pub(crate) struct VersionMap<K, P> {
     pub(super) latches: Arc<Latches>,
     garbage: Garbage,
     recycled: Recycled<Past<P>>,
-    /// `None` if every version is kept.
-    collection: Option<Collection>,
+    collection: Collection,
 }
 
 /// What collecting old versions needs from the database.
@@ -70,7 +69,7 @@ pub(super) type Next<'a, K, P> =
     dyn FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Draft<P>) -> Result<()> + 'a;
 
 impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
-    pub fn new(hasher: KeyHasher, latches: Arc<Latches>, collection: Option<Collection>) -> Self {
+    pub fn new(hasher: KeyHasher, latches: Arc<Latches>, collection: Collection) -> Self {
         Self {
             index: Index::new(hasher),
             latches,
@@ -111,6 +110,18 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         self.index.walk(span, cursor, visit)
     }
 
+    /// Goes through every key. If the table becomes ordered meanwhile, some come twice.
+    pub(super) fn for_each(&self, visit: &mut dyn FnMut(&Versions<P>)) {
+        for shard in ShardId::all() {
+            self.index.for_each_in(shard, &mut |_, versions| visit(versions));
+        }
+        let everything = vec![(Bound::Unbounded, Bound::Unbounded)];
+        let _ = self.index.walk_all(everything, Timestamp::ZERO, &mut |_, versions| {
+            visit(versions);
+            ControlFlow::Continue(())
+        });
+    }
+
     /// Adds the version that `next` computes, unless that fails, and says whether there was one. An
     /// unused key goes to `spare_keys`.
     #[inline(always)]
@@ -146,10 +157,8 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
                     (first, queued) = Versions::first(ticket, state, deadline);
                     return Some(first);
                 };
-                if versions.is_crowded()
-                    && let Some(collection) = &self.collection
-                {
-                    collection.prune(versions, discarded);
+                if versions.is_crowded() {
+                    self.collection.prune(versions, discarded);
                     *upkeep = Upkeep::Refresh.max(*upkeep);
                 }
                 growth.add_version(versions.newest().is_some(), state.is_some());
@@ -160,7 +169,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         if let Some(key) = spare.filter(|_| std::mem::needs_drop::<K>()) {
             spare_keys.push(key);
         }
-        if let Some(ticket) = queued.filter(|_| self.collection.is_some())
+        if let Some(ticket) = queued
             && self.garbage.enqueue(ticket, ct)
         {
             *upkeep = Upkeep::Collect;
@@ -192,7 +201,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
     ) -> Result<()> {
         let NewKey { hash, position, .. } = key;
         self.latches.note_recovered(ShardId::of(hash), ct);
-        if self.collection.as_ref().is_none_or(|collection| ct >= collection.first_horizon) {
+        if ct >= self.collection.first_horizon {
             return self.push_any(key, ct, ledger, &mut Vec::new(), next).map(drop);
         }
         let Ledger { growth, discarded, rescheduled, .. } = ledger;
@@ -314,7 +323,6 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     }
 
     fn collect(&self, view: &View, effort: Effort) {
-        let Some(collection) = &self.collection else { return };
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
         let mut emptied = Vec::new();
         let prefetch = &|hash| self.index.prefetch(hash);
@@ -361,7 +369,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         if effort == Effort::All && self.garbage.is_used() {
             self.recycled.clear();
         }
-        collection.count_dropped(count);
+        self.collection.count_dropped(count);
         // The caller may be a commit that has happened, and must be able to say so.
         surviving_panics("collection", || drop((dropped, discarded)));
     }
@@ -385,14 +393,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         // Or the keys could move to a tree half way through.
         let _latched = AllLatched::new(&self.latches);
         let mut count = 0;
-        for shard in ShardId::all() {
-            self.index.for_each_in(shard, &mut |_, versions| count += versions.count());
-        }
-        let everything = vec![(Bound::Unbounded, Bound::Unbounded)];
-        let _ = self.index.walk_all(everything, Timestamp::ZERO, &mut |_, versions| {
-            count += versions.count();
-            ControlFlow::Continue(())
-        });
+        self.for_each(&mut |versions| count += versions.count());
         count
     }
 

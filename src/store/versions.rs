@@ -187,6 +187,20 @@ impl<S> Versions<S> {
         past.chain(newest).rev().map(|version| (version.ct, version.state.as_ref()))
     }
 
+    /// The states of the last version below `st`, and of the first that is not.
+    pub(super) fn around(&self, st: Timestamp) -> [Option<&S>; 2] {
+        let past = self.past.as_ref().map_or(&[][..], |past| &past.versions);
+        let below = past.partition_point(|it| it.ct < st) + usize::from(self.newest.ct < st);
+        let nth = |place| if place == past.len() { Some(&self.newest) } else { past.get(place) };
+        [below.checked_sub(1), Some(below)].map(|place| nth(place?)?.state.as_ref())
+    }
+
+    /// Oldest first.
+    pub(super) fn states(&self) -> impl Iterator<Item = &S> {
+        let past = self.past.iter().flat_map(|past| &past.versions);
+        past.chain([&self.newest]).filter_map(|version| version.state.as_ref())
+    }
+
     /// The newest commit that wrote the key.
     #[inline]
     pub(super) fn last_write(&self) -> Timestamp {

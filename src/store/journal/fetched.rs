@@ -7,7 +7,8 @@ use std::collections::HashMap;
 
 use foldhash::fast::FixedState;
 
-use super::record::{Poststate, Record, RecordId};
+use super::poststate::Poststate;
+use super::record::{Address, Record, RecordId};
 use super::replayer::{Replayer, Route};
 use crate::store::versions::Versions;
 use crate::sync::{Arc, KeyHash};
@@ -19,7 +20,7 @@ const KEPT_STATES: usize = 256;
 
 #[derive(Default)]
 pub(crate) struct Fetched {
-    states: HashMap<RecordId, Option<Poststate>, FixedState>,
+    states: HashMap<Address, (RecordId, Option<Poststate>), FixedState>,
     missing: Vec<Missing>,
     /// The keys for which other commits are asked to hand over their states.
     interests: Vec<KeyHash>,
@@ -30,8 +31,7 @@ pub(crate) struct Fetched {
 }
 
 struct Missing {
-    id: RecordId,
-    route: Route,
+    record: Record,
     write: usize,
 }
 
@@ -44,21 +44,21 @@ impl Fetched {
         versions: &Versions<Record>,
         st: Timestamp,
     ) {
-        let Some(id) = versions.at(Moment::timeless(st)).map(Record::id) else { return };
-        if self.states.contains_key(&id) || self.missing.last().is_some_and(|last| last.id == id) {
+        let Some(record) = versions.at(Moment::timeless(st)) else { return };
+        let address = record.address();
+        if self.states.contains_key(&address)
+            || self.missing.last().is_some_and(|last| last.record.address() == address)
+        {
             return;
         }
-        let route = replayer.route(versions, Moment::timeless(st));
-        if route.records.is_empty() {
-            self.states.insert(id, route.base);
-        } else if let Some(handed_over) = replayer.source.handover.find(hash, id) {
-            self.states.insert(id, Some(handed_over));
-            self.spare.extend(route.base);
+        let (cache, handover) = (&replayer.source.cache, &replayer.source.handover);
+        if let Some(found) = cache.get(address).or_else(|| handover.find(hash, address)) {
+            self.states.insert(address, (record.id(), Some(found)));
         } else {
-            replayer.source.handover.register(hash);
+            handover.register(hash);
             self.interests.push(hash);
             self.replayer.get_or_insert_with(|| Arc::clone(replayer));
-            self.missing.push(Missing { id, route, write });
+            self.missing.push(Missing { record: record.clone(), write });
         }
     }
 
@@ -70,8 +70,10 @@ impl Fetched {
     /// Reads what is missing. Call it with nothing held. An error comes with its write's number.
     pub fn load(&mut self) -> Result<(), (usize, Error)> {
         let Some(replayer) = &self.replayer else { return Ok(()) };
-        for Missing { id, route, write } in self.missing.drain(..) {
-            self.states.insert(id, replayer.follow(route).map_err(|error| (write, error))?);
+        for Missing { record, write } in self.missing.drain(..) {
+            let id = record.id();
+            let state = replayer.follow(Route::Through(record)).map_err(|error| (write, error))?;
+            self.states.insert(id.address(), (id, state));
         }
         Ok(())
     }
@@ -82,8 +84,8 @@ impl Fetched {
         versions: &Versions<Record>,
         st: Timestamp,
     ) -> Option<&Poststate> {
-        let state = self.states.get(&versions.at(Moment::timeless(st))?.id());
-        state.expect("a commit gathers every state that it builds on").as_ref()
+        let state = self.states.get(&versions.at(Moment::timeless(st))?.address());
+        state.expect("a commit gathers every state that it builds on").1.as_ref()
     }
 
     pub fn clear(&mut self) {

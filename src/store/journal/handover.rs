@@ -6,7 +6,8 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use super::record::{Poststate, RecordId};
+use super::poststate::Poststate;
+use super::record::{Address, Record, RecordId};
 use crate::sync::{KeyHash, Mutex, Ordering, Tally};
 
 #[derive(Default)]
@@ -44,25 +45,28 @@ impl Handover {
     pub fn offer(
         &self,
         hash: KeyHash,
-        previous: Option<RecordId>,
-        (id, poststate): (RecordId, &Poststate),
+        previous: Option<Address>,
+        record: &Record,
+        poststate: &Poststate,
     ) -> Option<Poststate> {
         if self.count.load(Ordering::Relaxed) == 0 {
             return None;
         }
         let mut keys = self.keys.lock();
         let states = &mut keys.get_mut(&hash)?.states;
-        let is_first_needed = states[0].as_ref().is_some_and(|(id, _)| Some(*id) == previous);
-        let displaced = states[usize::from(is_first_needed)].replace((id, poststate.clone()));
+        let is_first_needed =
+            states[0].as_ref().is_some_and(|(id, _)| Some(id.address()) == previous);
+        let displaced =
+            states[usize::from(is_first_needed)].replace((record.id(), poststate.clone()));
         displaced.map(|(_, poststate)| poststate)
     }
 
-    pub fn find(&self, hash: KeyHash, wanted: RecordId) -> Option<Poststate> {
+    pub fn find(&self, hash: KeyHash, wanted: Address) -> Option<Poststate> {
         if self.count.load(Ordering::Relaxed) == 0 {
             return None;
         }
         let keys = self.keys.lock();
-        let found = keys.get(&hash)?.states.iter().flatten().find(|(id, _)| *id == wanted);
+        let found = keys.get(&hash)?.states.iter().flatten().find(|(id, _)| id.address() == wanted);
         found.map(|(_, poststate)| poststate.clone())
     }
 }

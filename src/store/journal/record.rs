@@ -1,161 +1,301 @@
-//! What memory holds of a record, and the state that it leads to.
+//! What memory holds of a record: where its payload is, and for an effect the record before it.
+//!
+//! A payload moves: from memory to a segment, to one checkpoint after another, perhaps to the spill file.
+//! Every version that shares the record sees that, since it happens under the record's own lock. A reader takes
+//! a copy of the [`Extent`], which holds the file, and so may finish with the old one.
 
-use std::any::Any;
+use std::sync::Weak;
 
-use crate::Timestamp;
 use crate::codec::{Encoded, Encoding};
-use crate::format::Position;
-use crate::format::frame::Change;
-use crate::journal::{FrameLocation, FrameWriter};
-use crate::store::rivals::{AnyRow, Turn};
+use crate::directory::{DataFile, DataFiles, Weight};
+use crate::format::frame::{self, Change, Update};
+use crate::format::{FileName, Position};
+use crate::journal::{FrameWriter, Unwritten};
 use crate::store::stored::StoredUpdate;
-use crate::store::strays::Strays;
-use crate::store::versions::{Draft, Versions};
-use crate::sync::Arc;
-use crate::time::Time;
+use crate::sync::{Arc, Mutex};
 use crate::timestamp::Stamps;
-
-/// What a cached poststate costs besides its value.
-const ENTRY_BYTES: usize = 160;
+use crate::{Result, Timestamp};
 
 /// An update that left its key present.
 #[derive(Clone)]
-pub(crate) struct Record {
-    pub(super) stamps: Stamps,
-    pub(super) change: Change,
-    pub(super) encoding: Encoding,
-    pub(super) bytes: usize,
+pub(crate) struct Record(Arc<Node>);
+
+struct Node(Mutex<Body>);
+
+/// There is one for each key, and this is the most that the allocator serves in 64 bytes.
+#[cfg(all(not(anabranch_loom), target_pointer_width = "64"))]
+const _: () = assert!(size_of::<Node>() <= 40);
+
+enum Body {
+    State(Payload),
+    Effect(Box<Effect>),
+}
+
+struct Effect {
+    payload: Payload,
+    stamps: Stamps,
+    previous: Option<Record>,
+}
+
+/// Its file counts it as held until it is dropped.
+struct Payload(Extent);
+
+/// Where a payload is, and how to read it.
+#[derive(Clone)]
+pub(crate) struct Extent {
+    place: Place,
+    pub bytes: usize,
     /// A batch's checksum covers more than a lookup reads, so each payload gets one in memory.
-    pub(super) checksum: u32,
-    pub(super) place: Place,
+    pub checksum: u32,
+    /// What its key and its frame add to it.
+    framing_bytes: u16,
+    pub encoding: Encoding,
+    kind: Kind,
 }
 
 #[derive(Clone)]
-pub(super) enum Place {
-    /// Recovered.
-    File(Position),
-    /// Recovered, with this many versions of other spellings between it and the one that it follows.
-    Apart(Box<Position>, usize),
-    /// Committed in this run, at this offset in a frame that may not have been written yet.
-    Frame(Arc<FrameLocation>, usize),
+enum Place {
+    File(Arc<DataFile>, u64),
+    Memory(Arc<Vec<u8>>),
 }
 
-/// Unique among a database's records. It is no user's choice, so a fixed hash seed is safe.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct RecordId {
-    ct: Timestamp,
-    offset: u64,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    State,
+    Effect,
+    RecoveredState,
+    RecoveredEffect,
 }
+
+/// A record as it was at one moment.
+pub(crate) struct Link {
+    pub extent: Extent,
+    /// `None` for a whole state.
+    pub stamps: Option<Stamps>,
+    pub previous: Option<Record>,
+}
+
+/// Names a record without keeping it. It does keep the address from being used again.
+#[derive(Clone)]
+pub(crate) struct RecordId(Weak<Node>);
+
+/// That of a record, for as long as that or an id of it exists. It is no user's choice, so a fixed
+/// hash seed is safe.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Address(usize);
 
 impl Record {
-    /// `None` for a deletion, here and below.
-    pub(super) fn recovered(stored: &StoredUpdate<'_>) -> Option<Self> {
-        let place = || Place::File(stored.position);
-        Self::new(stored.stamps, stored.update.change, stored.update.payload, place)
+    /// The version that `stored` leaves after `previous`. `None` for a deletion, here and below.
+    pub(super) fn recovered(stored: &StoredUpdate<'_>, previous: Option<&Self>) -> Option<Self> {
+        let StoredUpdate { stamps, update, position, file } = *stored;
+        let place = || Place::File(Arc::clone(file), position.offset);
+        let kinds = [Kind::RecoveredState, Kind::RecoveredEffect];
+        Self::after(previous, stamps, &update, kinds, place)
     }
 
-    /// The version that `stored` leaves a key with, if other spellings have rows of their own.
-    #[cold]
-    pub(super) fn among_rivals(
-        stored: &StoredUpdate<'_>,
-        versions: Option<&Versions<Self>>,
-        mut turn: Turn<'_>,
-    ) -> Draft<Self> {
-        // No version is ever dropped, so a row is a record with the count of versions up to it.
-        let (count, deadline) = versions.map_or((0, Time::NEVER), |it| (it.count(), it.deadline()));
-        let shown =
-            versions.and_then(Versions::newest).map(|it| Box::new((it.clone(), count)) as _);
-        let unpack = |row: AnyRow| row.downcast::<(Self, usize)>().ok().map(|row| *row);
-        let (previous, up_to) =
-            turn.begin(&stored.update, shown, deadline).and_then(unpack).unzip();
-        let own =
-            Self::recovered(stored).map(|record| record.further_by(count - up_to.unwrap_or(0)));
-        let state = own.and_then(|record| record.after(previous.as_ref())).or_else(|| {
-            let (record, up_to) = turn.uncover().and_then(unpack)?;
-            Some(record.further_by(count + 1 - up_to))
-        });
-        let deadline = if state.is_some() { turn.deadline() } else { Time::NEVER };
-        Draft { state, deadline, is_void: false }
-    }
-
-    /// The version that it makes. A new deadline for a whole state is that state again, so that no lookup
-    /// goes through them all.
-    pub(super) fn after(self, previous: Option<&Self>) -> Option<Self> {
-        match previous {
-            _ if self.change != Change::Deadline => Some(self),
-            Some(state) if state.change == Change::State => Some(state.clone()),
-            Some(_) => Some(self),
-            None => None,
-        }
-    }
-
-    fn further_by(mut self, versions: usize) -> Self {
-        match &mut self.place {
-            _ if versions == 0 || self.change == Change::State => {}
-            Place::File(position) => self.place = Place::Apart(Box::new(*position), versions),
-            Place::Apart(_, gap) => *gap += versions,
-            Place::Frame(..) => {}
-        }
-        self
-    }
-
-    /// How many versions lie between it and the one that it follows.
-    pub(super) fn gap(&self) -> usize {
-        if let Place::Apart(_, gap) = self.place { gap } else { 0 }
-    }
-
-    /// The update that was last added to `frame`.
-    pub(super) fn last_in(stamps: Stamps, frame: &mut FrameWriter) -> Option<Self> {
-        let location = frame.location();
-        let (change, payload, offset) = frame.last_update()?;
-        Self::new(stamps, change, payload, || Place::Frame(location, offset))
-    }
-
-    fn new(
+    /// The same for the update that was last added to `frame`.
+    pub(super) fn last_in(
+        frame: &mut FrameWriter,
         stamps: Stamps,
-        change: Change,
-        Encoded { encoding, bytes }: Encoded<'_>,
+        previous: Option<&Self>,
+    ) -> Option<Self> {
+        let update = frame.last_update()?;
+        let place = || Place::Memory(Arc::new(update.payload.bytes.to_vec()));
+        let record = Self::after(previous, stamps, &update, [Kind::State, Kind::Effect], place)?;
+        if update.change != Change::Deadline {
+            let (node, bytes) = (Arc::downgrade(&record.0), update.payload.bytes.len());
+            frame.await_last_payload(node, bytes);
+        }
+        Some(record)
+    }
+
+    fn after(
+        previous: Option<&Self>,
+        stamps: Stamps,
+        update: &Update<'_>,
+        [state, effect]: [Kind; 2],
         place: impl FnOnce() -> Place,
     ) -> Option<Self> {
-        (change != Change::Absent).then(|| {
-            let checksum = crc32fast::hash(bytes);
-            Self { stamps, change, encoding, bytes: bytes.len(), checksum, place: place() }
+        let payload = |kind| Payload::new(Extent::new(place(), stamps, update, kind));
+        let body = match update.change {
+            Change::Absent => return None,
+            Change::Deadline => return previous.cloned(),
+            Change::State => Body::State(payload(state)),
+            Change::Effect => {
+                let (payload, previous) = (payload(effect), previous.cloned());
+                Body::Effect(Box::new(Effect { payload, stamps, previous }))
+            }
+        };
+        Some(Self(Arc::new(Node(Mutex::new(body)))))
+    }
+
+    pub fn id(&self) -> RecordId {
+        RecordId(Arc::downgrade(&self.0))
+    }
+
+    pub fn address(&self) -> Address {
+        Address(Arc::as_ptr(&self.0).addr())
+    }
+
+    pub fn link(&self) -> Link {
+        match &*self.0.0.lock() {
+            Body::State(payload) => {
+                Link { extent: payload.0.clone(), stamps: None, previous: None }
+            }
+            Body::Effect(effect) => Link {
+                extent: effect.payload.0.clone(),
+                stamps: Some(effect.stamps),
+                previous: effect.previous.clone(),
+            },
+        }
+    }
+
+    /// This record, and those that it builds on, newest first.
+    pub fn chain(&self) -> impl Iterator<Item = (Self, Link)> + use<> {
+        let linked = |record: &Self| (record.clone(), record.link());
+        std::iter::successors(Some(linked(self)), move |(_, link)| {
+            link.previous.as_ref().map(linked)
         })
     }
 
-    pub(super) fn id(&self) -> RecordId {
-        // One commit's records are all in one frame, or else all in one file.
-        let offset = match &self.place {
-            Place::File(position) => position.offset,
-            Place::Apart(position, _) => position.offset,
-            Place::Frame(_, offset) => *offset as u64,
-        };
-        RecordId { ct: self.stamps.ct, offset }
+    /// The same bytes are now there.
+    pub fn move_to(&self, file: &Arc<DataFile>, offset: u64) {
+        self.0.settle(file, offset);
+    }
+
+    /// The state that it leads to is now there, whole.
+    pub fn restate(&self, state: Restated, file: &Arc<DataFile>, offset: u64) {
+        let Restated { bytes, checksum, framing_bytes, encoding } = state;
+        let mut body = self.0.0.lock();
+        let kind = if body.payload().0.is_recovered() { Kind::RecoveredState } else { Kind::State };
+        let place = Place::File(Arc::clone(file), offset);
+        let extent = Extent { place, bytes, checksum, framing_bytes, encoding, kind };
+        let replaced = std::mem::replace(&mut *body, Body::State(Payload::new(extent)));
+        // A long chain takes a while to free.
+        drop(body);
+        drop(replaced);
     }
 }
 
-pub(super) type AnyState = Arc<dyn Any + Send + Sync>;
-
-/// A key's state after some record.
-#[derive(Clone)]
-pub(super) struct Poststate {
-    state: AnyState,
-    pub strays: Strays,
-    /// The encoded size of what it was made from, as an estimate of its memory.
-    pub bytes: usize,
+/// A whole state on its way into a file.
+#[derive(Clone, Copy)]
+pub(crate) struct Restated {
+    bytes: usize,
+    checksum: u32,
+    framing_bytes: u16,
+    encoding: Encoding,
 }
 
-impl Poststate {
-    pub fn after(record: &Record, previous: Option<&Self>, state: AnyState) -> Self {
-        let built_on = previous.filter(|_| !record.change.replaces());
-        Self {
-            state,
-            strays: Strays::default(),
-            bytes: record.bytes + built_on.map_or(ENTRY_BYTES, |previous| previous.bytes),
+impl Restated {
+    pub fn of(stamps: Stamps, update: &Update<'_>) -> Self {
+        let Encoded { encoding, bytes } = update.payload;
+        let framing_bytes = frame::bytes_alone(stamps, update) - bytes.len();
+        let framing_bytes = framing_bytes.try_into().unwrap_or(u16::MAX);
+        Self { bytes: bytes.len(), checksum: crc32fast::hash(bytes), framing_bytes, encoding }
+    }
+}
+
+impl Unwritten for Node {
+    fn settle(&self, file: &Arc<DataFile>, offset: u64) {
+        let mut body = self.0.lock();
+        let payload = body.payload();
+        let place = Place::File(Arc::clone(file), offset);
+        *payload = Payload::new(Extent { place, ..payload.0 });
+    }
+}
+
+impl Body {
+    fn payload(&mut self) -> &mut Payload {
+        match self {
+            Self::State(payload) => payload,
+            Self::Effect(effect) => &mut effect.payload,
+        }
+    }
+}
+
+impl Drop for Effect {
+    /// In a loop, since a chain may be far longer than the stack is deep.
+    fn drop(&mut self) {
+        let mut previous = self.previous.take();
+        while let Some(node) = previous.take().and_then(|record| Arc::into_inner(record.0)) {
+            if let Body::Effect(mut effect) = node.0.into_inner() {
+                previous = effect.previous.take();
+            }
+        }
+    }
+}
+
+impl Payload {
+    fn new(extent: Extent) -> Self {
+        extent.file().inspect(|file| file.add(extent.weight_in(file)));
+        Self(extent)
+    }
+}
+
+impl Drop for Payload {
+    fn drop(&mut self) {
+        self.0.file().inspect(|file| file.subtract(self.0.weight_in(file)));
+    }
+}
+
+impl Extent {
+    fn new(place: Place, stamps: Stamps, update: &Update<'_>, kind: Kind) -> Self {
+        let Restated { bytes, checksum, framing_bytes, encoding } = Restated::of(stamps, update);
+        Self { place, bytes, checksum, framing_bytes, encoding, kind }
+    }
+
+    /// Whether an earlier run, and so perhaps other Rust types, wrote it.
+    pub fn is_recovered(&self) -> bool {
+        matches!(self.kind, Kind::RecoveredState | Kind::RecoveredEffect)
+    }
+
+    /// `None` until it has been written, here and below.
+    pub fn file(&self) -> Option<&Arc<DataFile>> {
+        if let Place::File(file, _) = &self.place { Some(file) } else { None }
+    }
+
+    pub fn position(&self) -> Option<Position> {
+        let Place::File(file, offset) = &self.place else { return None };
+        Some(Position { file: file.name, offset: *offset })
+    }
+
+    pub fn read(&self, files: &DataFiles) -> Result<Arc<Vec<u8>>> {
+        match &self.place {
+            Place::Memory(bytes) => Ok(Arc::clone(bytes)),
+            Place::File(file, offset) => {
+                files.read(file, *offset, self.bytes, self.checksum).map(Arc::new)
+            }
         }
     }
 
-    pub fn state<S: 'static>(&self) -> &S {
-        self.state.downcast_ref().expect("a record belongs to one table, which has one type")
+    fn weight_in(&self, file: &DataFile) -> Weight {
+        let is_effect = matches!(self.kind, Kind::Effect | Kind::RecoveredEffect);
+        if is_effect && matches!(file.name, FileName::Segment(_)) {
+            Weight { bytes: 0, effects: 1 }
+        } else {
+            Weight { bytes: self.bytes as u64 + u64::from(self.framing_bytes), effects: 0 }
+        }
+    }
+}
+
+impl Link {
+    /// That of its commit, if it is an effect.
+    pub fn effect_at(&self) -> Option<Timestamp> {
+        self.stamps.map(|stamps| stamps.ct)
+    }
+}
+
+impl RecordId {
+    pub fn address(&self) -> Address {
+        Address(self.0.as_ptr().addr())
+    }
+
+    /// Whether no version has the record any more.
+    pub fn is_dead(&self) -> bool {
+        self.0.strong_count() == 0
+    }
+
+    pub fn upgrade(&self) -> Option<Record> {
+        self.0.upgrade().map(Record)
     }
 }

@@ -4,10 +4,12 @@ use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
 use super::fetched::Fetched;
-use super::record::{AnyState, Poststate, Record};
-use super::replayer::{Replayer, Route};
+use super::lineage::{Lineage, Records, chains};
+use super::poststate::{AnyState, Poststate};
+use super::record::{Link, Record};
+use super::replayer::Replayer;
 use super::source::RecordSource;
-use crate::codec;
+use crate::codec::{self, Encoded, Encoding};
 use crate::format::TableInfo;
 use crate::store::index::{Cursor, Span};
 use crate::store::install::{Before, Install, Presence, Write};
@@ -16,10 +18,11 @@ use crate::store::key_versions::KeyVersions;
 use crate::store::latches::Latches;
 use crate::store::load::Progress;
 use crate::store::replay::replay;
+use crate::store::rivals::Turn;
 use crate::store::spellings::{AnyKey, Spelling};
 use crate::store::stored::StoredUpdate;
 use crate::store::strays::{Replayed, Strays};
-use crate::store::version_map::{NewKey, VersionMap};
+use crate::store::version_map::{Collection, NewKey, VersionMap};
 use crate::store::versions::{Draft, Versions};
 use crate::sync::{Arc, KeyHash, KeyHasher};
 use crate::time::{Moment, Time};
@@ -29,7 +32,6 @@ use crate::{Key, Result, Timestamp};
 const NEWEST: Timestamp = Timestamp::new(u64::MAX);
 
 pub(crate) struct JournalStore<K, D> {
-    /// The whole history is kept on purpose, so nothing is collected.
     pub versions: VersionMap<K, Record>,
     replayer: Arc<Replayer>,
     data_type: PhantomData<fn() -> D>,
@@ -39,11 +41,16 @@ impl<K: Key, D: DataType> JournalStore<K, D> {
     pub fn new(
         hasher: KeyHasher,
         latches: Arc<Latches>,
+        collection: Collection,
         table: TableInfo,
         source: Arc<RecordSource>,
     ) -> Self {
         let replayer = Arc::new(Replayer { source, table, step: step::<D> });
-        Self { versions: VersionMap::new(hasher, latches, None), replayer, data_type: PhantomData }
+        Self {
+            versions: VersionMap::new(hasher, latches, collection),
+            replayer,
+            data_type: PhantomData,
+        }
     }
 }
 
@@ -74,9 +81,11 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         at: Moment,
         read: &mut dyn FnMut(&D::State),
     ) -> Result<()> {
-        let mut route = Route::default();
-        self.versions
-            .find(hash, is_key, &mut |_, versions| route = self.replayer.route(versions, at));
+        let mut route = None;
+        self.versions.find(hash, is_key, &mut |_, versions| {
+            route = versions.at(at).map(|record| self.replayer.route(record));
+        });
+        let Some(route) = route else { return Ok(()) };
         match self.replayer.follow(route) {
             Ok(Some(poststate)) => read(poststate.state()),
             Ok(None) => {}
@@ -102,10 +111,10 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
             let mut next = None;
             let _ =
                 self.versions.walk(&span.after(passed.as_ref()), cursor, &mut |key, versions| {
-                    if versions.at(span.at).is_none() {
+                    let Some(record) = versions.at(span.at) else {
                         return ControlFlow::Continue(());
-                    }
-                    next = Some((key.clone(), self.replayer.route(versions, span.at)));
+                    };
+                    next = Some((key.clone(), self.replayer.route(record)));
                     ControlFlow::Break(())
                 });
             let Some((key, route)) = next else { return ControlFlow::Continue(()) };
@@ -173,11 +182,13 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
                 (record.deadline, record.is_void) = (draft.deadline, draft.is_void);
                 let previous = versions.and_then(Versions::newest);
                 if let Some(state) = draft.state
-                    && let Some(new) =
-                        Record::last_in(stamps, recorder.frame).and_then(|it| it.after(previous))
+                    && let Some(new) = Record::last_in(recorder.frame, stamps, previous)
+                    && let Some(update) = recorder.frame.last_update()
                 {
                     let new = record.state.insert(new);
-                    let poststate = Poststate::after(new, newest, Arc::new(state));
+                    let built_on = newest.filter(|_| !update.change.replaces());
+                    let poststate =
+                        Poststate::new(Arc::new(state), update.payload.bytes.len(), built_on);
                     let Replayer { source, table, .. } = &*self.replayer;
                     source.keep(table.id, hash, previous, new, poststate, &mut fetched.spare);
                 }
@@ -196,16 +207,58 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
         let hash = key.hash;
         self.versions.restore(key, stored.stamps.ct, ledger, &mut |key, versions, _, record| {
             let key = AnyKey { hash, key: &codec::key(key) };
-            *record = match notes.note(key, versions.is_some(), stored, spelling) {
-                Some(turn) => Record::among_rivals(stored, versions, turn),
-                None => {
-                    let previous = versions.and_then(Versions::newest);
-                    let state = Record::recovered(stored).and_then(|new| new.after(previous));
-                    let deadline = state.as_ref().map_or(Time::NEVER, |_| stored.update.deadline);
-                    Draft { state, deadline, is_void: false }
-                }
-            };
+            *record =
+                recover(stored, versions, notes.note(key, versions.is_some(), stored, spelling));
             Ok(())
         })
     }
+}
+
+/// The version that `stored` leaves a key with. It has a `turn` if other spellings have rows of their own.
+fn recover(
+    stored: &StoredUpdate<'_>,
+    versions: Option<&Versions<Record>>,
+    turn: Option<Turn<'_>>,
+) -> Draft<Record> {
+    let shown = versions.and_then(Versions::newest);
+    let (state, deadline) = match turn {
+        None => (Record::recovered(stored, shown), stored.update.deadline),
+        Some(mut turn) => {
+            let deadline = versions.map_or(Time::NEVER, Versions::deadline);
+            let own =
+                turn.begin(&stored.update, shown.map(|it| Box::new(it.clone()) as _), deadline);
+            let state = Record::recovered(stored, own.as_ref().and_then(|row| row.downcast_ref()));
+            (state.or_else(|| turn.uncover()?.downcast_ref().cloned()), turn.deadline())
+        }
+    };
+    Draft { deadline: if state.is_some() { deadline } else { Time::NEVER }, state, is_void: false }
+}
+
+impl<K: Key, D: DataType> Records for JournalStore<K, D> {
+    fn lineage(&self, key: Encoded<'_>, at: Timestamp) -> Option<Lineage> {
+        let (key, mut lineage) = (codec::decode::<K>(key).ok()?, Lineage::default());
+        self.versions.find(
+            self.versions.index.hash(&key),
+            &|held| *held == key,
+            &mut |_, versions| {
+                lineage = Lineage::of(versions, at);
+            },
+        );
+        Some(lineage)
+    }
+
+    fn encode_state(&self, record: &Record, out: &mut Vec<u8>) -> Result<Option<Encoding>> {
+        let poststate = self.replayer.peek(record)?;
+        let encode =
+            |it: Poststate| codec::encode(out, &codec::payload(it.state::<D::State>()), None);
+        Ok(poststate.map(encode).and_then(Result::ok))
+    }
+
+    fn for_each(&self, visit: &mut dyn FnMut(&Record, &Link)) {
+        self.versions.for_each(&mut |versions| visit_records(versions, visit));
+    }
+}
+
+fn visit_records(versions: &Versions<Record>, visit: &mut dyn FnMut(&Record, &Link)) {
+    chains(versions.states()).for_each(|(record, link)| visit(&record, &link));
 }

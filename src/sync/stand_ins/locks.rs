@@ -29,6 +29,10 @@ impl<T> Mutex<T> {
         self.1.enter(self.0.lock().expect(NEVER_POISONED))
     }
 
+    pub fn into_inner(self) -> T {
+        self.0.into_inner().expect(NEVER_POISONED)
+    }
+
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         self.1.attempt(|| self.lock())
     }

@@ -61,9 +61,14 @@ fn summary(source: &Source, survey: &Survey, is_live: bool) -> Vec<String> {
         Retention::For(length) => format!("for {length:?}"),
         Retention::Everything => "everything".to_owned(),
     };
-    let checkpoint = manifest.checkpoint.map_or("none".to_owned(), |at| {
-        format!("{} at timestamp {at}", counted(source.size_of(FileName::Checkpoint(at)), "byte"))
-    });
+    let layer_bytes =
+        manifest.layers().map(|layer| source.size_of(FileName::covering(layer))).sum();
+    let (size, at) = (counted(layer_bytes, "byte"), manifest.history_start());
+    let checkpoint = match manifest.layers().count() as u64 {
+        0 => "none".to_owned(),
+        1 => format!("{size} at timestamp {at}"),
+        layers => format!("{size} at timestamp {at}, with {}", counted(layers - 1, "increment")),
+    };
     let journal = format!(
         "{} in {}",
         counted(source.segments().map(|file| source.size_of(file)).sum(), "byte"),

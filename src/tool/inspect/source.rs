@@ -112,12 +112,6 @@ impl Source {
         Some(reader.batch_at(0).ok()??.header.format)
     }
 
-    /// The checkpoint and the segments, in the order of replay.
-    pub fn data_files(&self) -> impl Iterator<Item = FileName> {
-        let checkpoint = self.manifest.checkpoint.map(FileName::Checkpoint);
-        checkpoint.into_iter().chain(self.segments())
-    }
-
     pub fn segments(&self) -> impl Iterator<Item = FileName> {
         self.manifest.segments.iter().map(|segment| FileName::Segment(segment.start))
     }
@@ -142,7 +136,7 @@ impl Source {
 
     /// Shows the progress of a pass over the data files.
     pub fn begin_pass(&self, verb: &'static str) {
-        let total_bytes = self.data_files().map(|file| self.size_of(file)).sum();
+        let total_bytes = self.manifest.data_files().map(|file| self.size_of(file)).sum();
         self.show_progress(verb, "{msg} {wide_bar} {percent}% of {total_bytes}", total_bytes);
     }
 

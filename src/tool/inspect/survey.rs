@@ -34,7 +34,7 @@ pub(super) struct Survey {
 type Visit<'v> = dyn FnMut(Record<'_>, Position) -> Result<(), Error> + 'v;
 
 impl Source {
-    /// Gives `visit` the checkpoint's records, and then the journal's that it does not cover.
+    /// Gives `visit` the layers' records, and then the journal's that those do not cover.
     pub fn survey(&self, on_damage: OnDamage, visit: &mut Visit<'_>) -> Result<Survey, Error> {
         let damage = self.manifest_damage.iter().cloned().collect();
         let mut survey = Survey { damage, ..Survey::default() };
@@ -67,17 +67,18 @@ impl Survey {
         visit: &mut Visit<'_>,
     ) -> Result<(), Error> {
         let history_start = manifest.history_start();
-        // A replay that has lost its checkpoint does not know what that covers.
+        // Reading past damage does not know what the layers cover.
         let visit = &mut |record: Record<'_>, position: Position| match position.file {
             FileName::Segment(_) if record.stamps.ct < history_start => Ok(()),
             _ => visit(record, position),
         };
-        let mut rest = manifest.clone();
-        while let Some(damage) = self.replay(dir, &rest, history_start, visit)? {
+        let (mut rest, mut from) = (manifest.clone(), Timestamp::ZERO);
+        while let Some(damage) = self.replay(Replay::new(dir, &rest).above(from), visit)? {
             if let (OnDamage::ReadOn, &Fault::Corrupt { offset }) = (on_damage, &damage.fault) {
                 read_past(dir, manifest.salt, Position { file: damage.file, offset }, visit)?;
             }
-            rest.checkpoint = None;
+            // The backup of an empty database has a checkpoint at zero, which must be passed too.
+            from = damage.file.span().map_or(history_start, |layer| layer.end).max(from.next());
             if let FileName::Segment(damaged) = damage.file {
                 rest.segments.retain(|segment| segment.start > damaged);
             }
@@ -89,16 +90,14 @@ impl Survey {
         Ok(())
     }
 
-    /// Replays the files of `rest` up to their first damage. `rest` may have lost its checkpoint.
+    /// Goes as far as the first damage.
     fn replay(
         &mut self,
-        dir: &Directory,
-        rest: &Manifest,
-        history_start: Timestamp,
+        replay: Replay<'_>,
         visit: &mut Visit<'_>,
     ) -> Result<Option<Damage>, Error> {
         let mut interruption = None;
-        let replayed = Replay::new(dir, rest).all(&mut |found| match found {
+        let replayed = replay.all(&mut |found| match found {
             Found::Progress(end) => {
                 self.ends.insert(end.segment, end);
                 Ok(())
@@ -111,11 +110,6 @@ impl Survey {
         });
         interruption.map_or(Ok(()), Err)?;
         match replayed {
-            Ok(replayed) if replayed.end.clock < history_start => {
-                let End { segment, offset, .. } = replayed.end;
-                let fault = Fault::Corrupt { offset };
-                Ok(Some(Damage { file: FileName::Segment(segment), fault }))
-            }
             Ok(replayed) => {
                 self.clean = replayed.clean;
                 Ok(None)

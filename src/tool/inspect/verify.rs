@@ -16,7 +16,7 @@ pub(super) fn run(target: &Target) -> Result<Report, Error> {
     let torn_tail = torn_tail(&source, &survey)?;
 
     let mut rows = vec![["file", "bytes", "condition"].map(str::to_owned)];
-    for file in [FileName::Manifest].into_iter().chain(source.data_files()) {
+    for file in [FileName::Manifest].into_iter().chain(source.manifest.data_files()) {
         let torn = torn_tail.filter(|end| file == FileName::Segment(end.segment));
         let condition = match (survey.damage_to(file).map(|damage| &damage.fault), torn) {
             (Some(fault @ Fault::Corrupt { .. }), _) if file == FileName::Manifest => {

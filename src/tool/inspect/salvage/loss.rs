@@ -60,7 +60,9 @@ pub(super) fn files_left(prefix: &Prefix, source: &Source, survey: &Survey) -> V
         let end = survey.end_of(file.timestamp());
         match file {
             _ if size_bytes == 0 => None,
-            FileName::Checkpoint(_) if prefix.manifest.checkpoint.is_none() => {
+            FileName::Checkpoint(_) | FileName::Increment(_) if prefix.manifest.names(file) => None,
+            FileName::Increment(layer) if layer.end > prefix.end.clock => Some(whole),
+            FileName::Checkpoint(_) | FileName::Increment(_) => {
                 Some(format!("{whole}, for which the journal stands in"))
             }
             FileName::Segment(start) if start > prefix.end.segment => Some(whole),
@@ -75,7 +77,10 @@ pub(super) fn files_left(prefix: &Prefix, source: &Source, survey: &Survey) -> V
             _ => None,
         }
     };
-    let own = source.data_files().filter_map(|file| Some(format!("{file}: {}", describe(file)?)));
+    let own = source
+        .manifest
+        .data_files()
+        .filter_map(|file| Some(format!("{file}: {}", describe(file)?)));
     let strays = source.strays().map(|(name, size_bytes)| {
         format!("{}: {}, not part of the database", printable(name), counted(size_bytes, "byte"))
     });

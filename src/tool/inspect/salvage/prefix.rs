@@ -23,14 +23,21 @@ pub(super) struct Prefix {
 impl Prefix {
     pub fn find(source: &Source, survey: &Survey) -> Result<Self, Error> {
         let mut manifest = source.manifest.clone();
-        let checkpoint = manifest.checkpoint.map(FileName::Checkpoint);
-        if let Some(damage) = checkpoint.and_then(|file| survey.damage_to(file)) {
-            // Part of a checkpoint is no snapshot at all, so only the whole journal can replace it.
+        let damage_to = |layer| Some((layer, survey.damage_to(FileName::covering(layer))?));
+        if let Some((layer, damage)) = source.manifest.layers().find_map(damage_to) {
+            // Part of a layer is no snapshot at all, so only the journal of all its commits can replace it.
             let journal_start = manifest.segments.first().map(|it| it.start).unwrap_or_default();
-            if journal_start > Timestamp::ZERO {
-                return Err(Error::CheckpointLost { damage: damage.clone(), journal_start });
+            manifest.truncate_layers(layer.start);
+            if layer.start == Timestamp::ZERO {
+                manifest.checkpoint = None;
             }
-            manifest.checkpoint = None;
+            if journal_start > layer.start {
+                if manifest.checkpoint.is_none() {
+                    return Err(Error::CheckpointLost { damage: damage.clone(), journal_start });
+                }
+                manifest.segments.clear();
+                return Self::from_checkpoint_on(source, manifest);
+            }
         }
         let end = survey.intact_end(&manifest);
         if end.clock < manifest.history_start() {
