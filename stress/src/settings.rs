@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anabranch::types::DataType;
-use anabranch::{Builder, Database, Durability, Isolation, Key, StoreKind, Table};
+use anabranch::{Builder, Database, Durability, Isolation, Key, Retention, StoreKind, Table};
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
@@ -71,7 +71,8 @@ impl Store {
         }
         let periodic = Durability::Periodic(SYNC_INTERVAL);
         let durability = if self.syncs_each_commit() { Durability::Sync } else { periodic };
-        let builder = builder.store(self.kind()).durability(durability);
+        let builder =
+            builder.store(self.kind()).retention(Retention::Latest).durability(durability);
         Ok(builder.segment_bytes(segment_bytes).open(directory)?)
     }
 }

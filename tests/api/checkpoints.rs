@@ -26,7 +26,7 @@ fn overwrite_100_kb(db: &Database, round: u64) {
 
 #[test]
 fn the_directory_follows_the_live_data_with_no_call_and_despite_an_old_snapshot() {
-    on_with(Store::MAPS_ON_DISK, small_segments, |db, fixture| {
+    on_with(Store::COLLECTING_ON_DISK, small_segments, |db, fixture| {
         let old = db.snapshot();
         for round in 1..=200 {
             overwrite_100_kb(db, round);
@@ -46,7 +46,7 @@ fn the_directory_follows_the_live_data_with_no_call_and_despite_an_old_snapshot(
 
 #[test]
 fn the_directory_shrinks_when_most_keys_are_deleted() {
-    on(Store::MAPS_ON_DISK, |db, fixture| {
+    on(Store::COLLECTING_ON_DISK, |db, fixture| {
         let table = texts(db);
         commit(db, |tx| (0..200).try_for_each(|key| tx.put(&table, &key, "x".repeat(10_000))));
         db.checkpoint().unwrap();
@@ -60,7 +60,7 @@ fn the_directory_shrinks_when_most_keys_are_deleted() {
 
 #[test]
 fn a_program_that_only_ever_runs_briefly_still_bounds_its_directory() {
-    on_with(Store::MAPS_ON_DISK, small_segments, |db, fixture| {
+    on_with(Store::COLLECTING_ON_DISK, small_segments, |db, fixture| {
         db.close().unwrap();
         (0..60).for_each(|round| overwrite_100_kb(&fixture.open(), round));
         let bytes = directory_bytes(fixture.path());
@@ -69,9 +69,9 @@ fn a_program_that_only_ever_runs_briefly_still_bounds_its_directory() {
 }
 
 #[test]
-fn the_journal_store_keeps_every_segment_and_reads_from_them_all() {
+fn by_default_the_journal_store_keeps_every_segment_and_reads_from_them_all() {
     on_with(
-        Store::JOURNALS,
+        &[Store::JournalSync, Store::JournalUncached],
         |builder| builder.segment_bytes(0),
         |db, fixture| {
             for _ in 0..80 {
@@ -97,7 +97,7 @@ fn merges_still_know_what_each_transaction_saw_after_a_checkpoint_and_a_reopenin
         (counters(db), db.table("set").unwrap(), db.table("multi").unwrap())
     };
     on_with(
-        Store::MAPS_ON_DISK,
+        Store::COLLECTING_ON_DISK,
         |builder| builder.retention(Retention::Timestamps(1)),
         |db, fixture| {
             let (counter, set, multi) = open(db);

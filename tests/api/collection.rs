@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn writes_with_no_reader_and_then_idleness_leave_one_version_per_key() {
-    on(Store::MAPS, |db, _| {
+    on(Store::COLLECTING, |db, _| {
         let table = counters(db);
         in_parallel(4, |_| {
             for round in 0..50 {
@@ -21,7 +21,7 @@ fn writes_with_no_reader_and_then_idleness_leave_one_version_per_key() {
 
 #[test]
 fn each_snapshot_keeps_only_the_version_that_it_reads() {
-    on(Store::MAPS, |db, _| {
+    on(Store::COLLECTING, |db, _| {
         let table = counters(db);
         let hold_after_30 = |round: i64| {
             (0..30).for_each(|_| _ = bump(db, &table, 0));
@@ -53,7 +53,7 @@ fn ten_thousand_snapshots_can_be_open_at_once() {
 
 #[test]
 fn a_snapshot_that_races_with_collection_keeps_its_versions() {
-    on(Store::MAPS, |db, fixture| {
+    on(Store::COLLECTING, |db, fixture| {
         let table = counters(db);
         let commits = if fixture.store == Store::MapSync { 500 } else { 50_000 };
         // Every commit is an increment, so each snapshot must read its own timestamp.
@@ -71,7 +71,7 @@ fn a_snapshot_that_races_with_collection_keeps_its_versions() {
 
 #[test]
 fn a_key_that_came_and_went_still_conflicts_with_an_older_transaction() {
-    on(Store::MAPS, |db, _| {
+    on(Store::COLLECTING, |db, _| {
         let table = texts(db);
         let older = pending(db, |tx| tx.put(&table, &0, "older".into()));
         commit(db, |tx| tx.put(&table, &0, "brief".into()));
@@ -84,7 +84,7 @@ fn a_key_that_came_and_went_still_conflicts_with_an_older_transaction() {
 
 #[test]
 fn an_increment_after_a_collected_deletion_starts_from_zero_live_and_after_replay() {
-    on(Store::MAPS, |db, fixture| {
+    on(Store::COLLECTING, |db, fixture| {
         let table = counters(db);
         commit(db, |tx| tx.incr(&table, &0, 100));
         commit(db, |tx| tx.delete(&table, &0));

@@ -44,7 +44,7 @@ fn count(dir: &Path, words: &[&str]) -> usize {
 #[test]
 fn recovery_and_checkpoints_are_reported_and_commits_are_not() {
     listen();
-    on(Store::MAPS_ON_DISK, |db, fixture| {
+    on(Store::COLLECTING_ON_DISK, |db, fixture| {
         (0..3).for_each(|_| _ = bump(db, &counters(db), 0));
         db.checkpoint().unwrap();
         fixture.reopen();
@@ -82,7 +82,7 @@ fn a_failed_opening_is_an_error_event() {
 #[cfg(unix)]
 fn a_failed_journal_and_a_failed_checkpoint_are_error_events() {
     listen();
-    on(Store::MAPS_ON_DISK, |db, fixture| {
+    on(Store::COLLECTING_ON_DISK, |db, fixture| {
         let table = counters(db);
         bump(db, &table, 0);
         let (_, mut feed) = db.watch(&table).unwrap();

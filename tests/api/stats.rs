@@ -22,7 +22,7 @@ fn commits_and_keys_are_counted_exactly_across_threads() {
         let db = fixture.reopen();
         counters(&db);
         assert_eq!(db.stats().keys, 100);
-        collect_down_to(&db, if Store::MAPS.contains(&fixture.store) { 100 } else { 300 });
+        collect_down_to(&db, if Store::COLLECTING.contains(&fixture.store) { 100 } else { 300 });
     });
 }
 

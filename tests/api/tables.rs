@@ -203,7 +203,7 @@ fn a_commit_that_races_with_a_drop_is_whole_or_absent_and_the_counts_stay_right(
 #[test]
 fn the_disk_is_freed_with_no_further_write() {
     for is_open in [true, false] {
-        on(Store::MAPS_ON_DISK, |db, fixture| {
+        on(Store::COLLECTING_ON_DISK, |db, fixture| {
             let table = texts(db);
             commit(db, |tx| (0..50).try_for_each(|key| tx.put(&table, &key, "x".repeat(10_000))));
             db.checkpoint().unwrap();

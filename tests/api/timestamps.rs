@@ -149,7 +149,7 @@ fn each_retention_reaches_exactly_as_far_as_it_says_through_a_checkpoint_and_a_r
         (Retention::Everything, 0),
     ] {
         println!("with {retention:?}");
-        on_with(Store::MAPS, retaining(retention), |db, fixture| {
+        on_with(Store::COLLECTING, retaining(retention), |db, fixture| {
             count_to(db, 20);
             assert_reaches(db, oldest);
             db.checkpoint().unwrap();
@@ -162,14 +162,14 @@ fn each_retention_reaches_exactly_as_far_as_it_says_through_a_checkpoint_and_a_r
 fn by_default_a_map_keeps_the_present_and_the_journal_store_everything() {
     on_every_store(|db, fixture| {
         count_to(db, 5);
-        assert_reaches(db, if Store::MAPS.contains(&fixture.store) { 5 } else { 0 });
+        assert_reaches(db, if Store::COLLECTING.contains(&fixture.store) { 5 } else { 0 });
     });
 }
 
 #[test]
 fn a_timed_retention_lets_go_after_its_time_and_not_before() {
     let length = Duration::from_millis(300);
-    on_with(Store::MAPS, retaining(Retention::For(length)), |db, _| {
+    on_with(Store::COLLECTING, retaining(Retention::For(length)), |db, _| {
         count_to(db, 3);
         let still_the_present = Instant::now();
         bump(db, &counters(db), 0);
@@ -205,11 +205,16 @@ fn a_directory_remembers_its_retention_and_a_longer_one_invents_no_history() {
 }
 
 #[test]
-fn the_journal_store_refuses_a_retention_that_drops_history() {
+fn the_journal_store_forgets_a_retention_that_is_not_named_again() {
     let dir = tempfile::tempdir().unwrap();
-    let builder = Store::JournalSync.builder().retention(Retention::Latest);
-    assert_fails!(builder.open(&dir), Error::UnsupportedRetention { .. });
-    assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+    let db = Store::JournalSync.builder().retention(Retention::Latest).open(&dir).unwrap();
+    count_to(&db, 5);
+    assert_reaches(&db, 5);
+    db.checkpoint().and_then(|()| db.close()).unwrap();
+
+    let db = Store::JournalSync.builder().open(&dir).unwrap();
+    bump(&db, &counters(&db), 0);
+    assert_reaches(&db, 5);
 }
 
 #[test]
@@ -230,7 +235,7 @@ fn a_transaction_begun_in_the_past_is_concurrent_with_all_since_even_after_reope
 
 #[test]
 fn a_snapshot_at_the_edge_of_retention_is_right_or_refused_while_collection_runs() {
-    on_with(Store::MAPS, retaining(Retention::Timestamps(2)), |db, _| {
+    on_with(Store::COLLECTING, retaining(Retention::Timestamps(2)), |db, _| {
         let look_back = || {
             let at = db.snapshot().timestamp().get().saturating_sub(2);
             match count_at(db, at) {

@@ -107,7 +107,7 @@ fn assert_no_call_tears_a_commit(stores: &[Store], call: Call, action: fn() -> A
         db.sync().unwrap();
         assert_eq!(count_delivered(&mut feed), rounds);
         drop(oldest);
-        if Store::MAPS.contains(&fixture.store) {
+        if Store::COLLECTING.contains(&fixture.store) {
             collect_down_to(db, db.stats().keys);
         }
         Ledger::open(&fixture.reopen()).assert_shows_exactly(rounds);
@@ -315,7 +315,7 @@ fn assert_colliding_keys_stay_distinct(kind: Kind) {
         drop(before);
 
         let expected: Vec<_> = (1..300).step_by(2).map(|n| (key(n), n)).collect();
-        if Store::MAPS.contains(&fixture.store) {
+        if Store::COLLECTING.contains(&fixture.store) {
             collect_down_to(db, 150);
         }
         assert_eq!(contents(db, &table), expected);

@@ -33,6 +33,10 @@ pub enum Case {
     Popped,
     RangeDeleted,
     Cleared,
+    /// The journal store wrote a checkpoint while a transaction was running.
+    MovedUnderTransaction,
+    Increment,
+    ReopenedWithIncrement,
 }
 
 /// Those of any plan with deadlines.

@@ -33,9 +33,9 @@ const PERIODIC: Durability = Durability::Periodic(Duration::from_millis(2));
 
 const MEMORY: Opening = Opening::memory(Retention::Everything);
 const DURABLE: Opening = Opening::durable(Retention::Everything);
-const JOURNAL: Opening = Opening::journal();
+const JOURNAL: Opening = Opening::journal(Retention::Everything);
 
-/// Under these the map store collects versions, and writes checkpoints.
+/// Under these a store collects versions, and writes checkpoints.
 const SHORT_RETENTIONS: [Retention; 2] = [Retention::Latest, Retention::Timestamps(5)];
 
 /// Runs `usual_seeds` histories with issued timestamps, and as many with chosen ones.
@@ -103,6 +103,32 @@ fn a_directory_written_by_either_store_opens_with_the_other() {
     check(30, Plan::reopening(&[latest, JOURNAL, recent.with(PERIODIC), JOURNAL]).collecting());
 }
 
+const MOVES: [Case; 3] =
+    [Case::MovedUnderTransaction, Case::Increment, Case::ReopenedWithIncrement];
+
+/// The journal store under each short retention, and the map store on what that has left.
+fn moving_openings() -> [Opening; 4] {
+    let [latest, recent] = SHORT_RETENTIONS.map(|it| Opening::journal(it).with(PERIODIC));
+    [latest, recent, Opening::journal(Retention::Latest), Opening::durable(Retention::Latest)]
+}
+
+#[test]
+fn moving_the_journal_stores_values_changes_nothing() {
+    let openings = moving_openings();
+    for opening in &openings[..2] {
+        assert_reached(&check_shapes(10, Plan::once(opening), Shape::random), &MOVES[..2]);
+    }
+    assert_reached(
+        &check_shapes(20, Plan::reopening(&openings).collecting(), Shape::random),
+        &MOVES,
+    );
+}
+
+#[test]
+fn deadlines_survive_the_moving_of_values() {
+    assert_reached(&check_timed(20, &[Plan::reopening(&moving_openings()).collecting()]), &MOVES);
+}
+
 /// A set is journalled as effects, and as a whole state only after a few dozen edits.
 #[test]
 fn long_lived_sets_equal_the_model() {
@@ -118,6 +144,7 @@ fn long_lived_sets_equal_the_model() {
     let openings = [JOURNAL, latest, JOURNAL, DURABLE, recent].map(|it| it.with(PERIODIC));
     check_shapes(4, Plan::once(&openings[0]), sets);
     check_shapes(8, Plan::reopening(&openings).collecting(), sets);
+    assert_reached(&check_shapes(2, Plan::reopening(&moving_openings()), sets), &MOVES);
 }
 
 /// A long history of causal transactions on the one key, so that most commits merge.

@@ -18,6 +18,8 @@ use crate::wall_clock::WallClock;
 /// How often, on average, a history that reopens does so, and asks for a checkpoint.
 const REOPENINGS: usize = 3;
 const CHECKPOINTS: usize = 4;
+/// The odds against one after each step, where that moves values.
+const STEPS_PER_MOVE: u8 = 8;
 
 pub struct Running {
     pub tx: Transaction,
@@ -189,6 +191,9 @@ impl<'a> Pair<'a> {
         if self.plan.reopens && self.rng.usize(..self.shape.steps) < CHECKPOINTS {
             self.db.checkpoint().unwrap();
         }
+        if self.opening().moves_values() && self.rng.u8(..STEPS_PER_MOVE) == 0 {
+            self.move_values();
+        }
         if self.plan.reopens && self.rng.usize(..self.shape.steps) < REOPENINGS {
             self.reopen();
             if self.rng.bool() {
@@ -203,8 +208,27 @@ impl<'a> Pair<'a> {
         }
     }
 
+    fn move_values(&mut self) {
+        let before = self.db.stats().checkpoints;
+        self.db.checkpoint().unwrap();
+        if self.db.stats().checkpoints > before && !self.running.is_empty() {
+            self.count(Case::MovedUnderTransaction);
+        }
+        if self.has_increment() {
+            self.count(Case::Increment);
+        }
+    }
+
+    fn has_increment(&self) -> bool {
+        let mut files = self.dir.path().read_dir().unwrap().map(|file| file.unwrap());
+        files.any(|file| file.file_name().to_string_lossy().starts_with("increment-"))
+    }
+
     fn reopen(&mut self) {
         self.db.close().unwrap();
+        if self.has_increment() {
+            self.count(Case::ReopenedWithIncrement);
+        }
         self.held = None;
         mem::take(&mut self.running).into_keys().for_each(|id| self.model.abort(id).unwrap());
         self.turn += 1;

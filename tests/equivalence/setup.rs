@@ -52,8 +52,8 @@ impl Opening {
         Self { store: Some(StoreKind::Map), ..Self::memory(retention) }
     }
 
-    pub const fn journal() -> Self {
-        Self { store: Some(StoreKind::Journal), ..Self::memory(Retention::Everything) }
+    pub const fn journal(retention: Retention) -> Self {
+        Self { store: Some(StoreKind::Journal), ..Self::memory(retention) }
     }
 
     pub const fn with(self, durability: Durability) -> Self {
@@ -65,12 +65,21 @@ impl Opening {
         let builder = builder
             .retention(self.retention)
             .durability(self.durability)
-            .segment_bytes([8 << 10, 64 << 10][rng.usize(..2)])
+            .segment_bytes(if self.moves_values() {
+                1 << 10
+            } else {
+                [8 << 10, 64 << 10][rng.usize(..2)]
+            })
             .cache_bytes([0, 4 << 10, 1 << 20][rng.usize(..3)]);
         match self.store {
             Some(store) => builder.store(store).open(path).unwrap(),
             None => builder.in_memory(),
         }
+    }
+
+    /// Then it is asked for many more checkpoints, and keeps a layer of only a few rows.
+    pub fn moves_values(self) -> bool {
+        self.store == Some(StoreKind::Journal) && self.retention != Retention::Everything
     }
 
     /// The oldest snapshot that the retention promises when the clock is at `now`.

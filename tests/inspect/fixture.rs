@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anabranch::types::Counter;
-use anabranch::{Database, Isolation, Retention};
+use anabranch::{Database, Isolation, Retention, StoreKind};
 use tempfile::TempDir;
 
 /// The size of a batch that holds one small commit.
@@ -19,6 +19,10 @@ pub fn segment(start: u64) -> String {
 
 pub fn checkpoint(at: u64) -> String {
     format!("checkpoint-{at:020}")
+}
+
+pub fn increment(start: u64, end: u64) -> String {
+    format!("increment-{start:020}-{end:020}")
 }
 
 /// A database's directory, and a place beside it for a copy.
@@ -61,6 +65,19 @@ impl Fixture {
             &Database::builder().retention(Retention::Everything).open(&fixture.dir).unwrap(),
             2,
         );
+        fixture
+    }
+
+    /// Commits 0 to 74, with a checkpoint at 60 and increments up to 72 and 73.
+    pub fn layered() -> Self {
+        let fixture = Self::empty();
+        let builder = Database::builder().store(StoreKind::Journal).retention(Retention::Latest);
+        let db = builder.unmaintained().segment_bytes(4 * BATCH as u64).open(&fixture.dir).unwrap();
+        for count in [60, 12, 1] {
+            commit(&db, count);
+            db.checkpoint().unwrap();
+        }
+        commit(&db, 2);
         fixture
     }
 

@@ -4,6 +4,7 @@
 
 mod dump;
 mod fixture;
+mod increments;
 mod info;
 mod live;
 mod rows;

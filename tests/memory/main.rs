@@ -10,6 +10,7 @@ mod support;
 
 mod expiry;
 mod flat;
+mod journal_store;
 mod reopening;
 mod returns;
 mod tables;

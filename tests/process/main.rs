@@ -22,6 +22,7 @@ mod descriptors;
 mod disk_use;
 mod forks;
 mod full_disk;
+mod journal_store;
 mod live;
 mod moved;
 mod rayon_jobs;

@@ -123,7 +123,10 @@ fn a_whole_history_may_have_more_segments_than_there_are_descriptors() {
             assert_fails!(Database::open_read_only(dir), Error::Io { .. });
         });
         let short = Database::builder().store(StoreKind::Journal).retention(Retention::Latest);
-        assert_fails!(short.open_read_only(dir), Error::UnsupportedRetention { .. });
+        assert_fails!(
+            short.open_read_only(dir).unwrap().snapshot_at(7),
+            Error::SnapshotTooOld { .. }
+        );
     });
 }
 

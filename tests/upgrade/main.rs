@@ -50,15 +50,11 @@ fn copy_of_the_database() -> TempDir {
     copy
 }
 
-/// The journal store gets no cache, so that each read decodes. The map store is told its retention,
-/// because it would otherwise inherit the journal store's and never write a checkpoint.
+/// With no cache each read of the journal store decodes, and with small segments it writes increments.
 #[track_caller]
 fn open(store: StoreKind, dir: &TempDir) -> Database {
-    let builder = Database::builder().store(store);
-    let builder = match store {
-        StoreKind::Journal => builder.cache_bytes(0),
-        _ => builder.retention(Retention::Latest),
-    };
+    let builder = Database::builder().store(store).retention(Retention::Latest).cache_bytes(0);
+    let builder = if store == StoreKind::Journal { builder.segment_bytes(4096) } else { builder };
     builder.open(dir).unwrap()
 }
 

@@ -21,7 +21,11 @@ fn its_history_reads_on_the_journal_store_before_and_after_new_commits() {
     let dir = copy_of_the_database();
     let mut rows = Rows::stored();
     for edits in SCRIPTS[0] {
-        let db = open(StoreKind::Journal, &dir);
+        let db = anabranch::Database::builder()
+            .store(StoreKind::Journal)
+            .cache_bytes(0)
+            .open(&dir)
+            .unwrap();
         rows.edit(&db, edits);
         let hits = Tables::open(&db).hits;
         let at = |timestamp, row| db.snapshot_at(timestamp).unwrap().get(&hits, &ip(row)).unwrap();

@@ -4,7 +4,7 @@ use std::fs;
 use std::net::IpAddr;
 
 use anabranch::types::{Counter, Register};
-use anabranch::{Database, Error, Retention, StoreKind};
+use anabranch::{Database, Error, Retention};
 use uuid::Uuid;
 
 use crate::rows::{Edit, Rows};
@@ -74,10 +74,6 @@ fn timestamps_that_are_wasted_leave_format_1() {
 #[test]
 fn a_failed_opening_leaves_format_1() {
     let dir = copy_of_the_database();
-    let refused = Database::builder().store(StoreKind::Journal).retention(Retention::Latest);
-    assert!(matches!(refused.open(&dir), Err(Error::UnsupportedRetention { .. })));
-    assert_eq!(format_of(&dir), 1);
-
     let mut bytes = fs::read(dir.path().join(SEGMENT)).unwrap();
     bytes[50] ^= 0xff;
     fs::write(dir.path().join(SEGMENT), bytes).unwrap();

@@ -10,15 +10,19 @@ use anabranch::{
 
 pub const STORES: [StoreKind; 2] = [StoreKind::Map, StoreKind::Journal];
 
-/// The journal store gets no cache, so that each read decodes. The map store is told its retention,
-/// because it would otherwise inherit the journal store's and never write a checkpoint.
+/// With no cache each read of the journal store decodes, and with small segments it writes increments.
 pub fn builder(store: StoreKind) -> Builder {
     let periodic = Durability::Periodic(Duration::from_millis(20));
-    let builder = Database::builder().store(store).durability(periodic);
+    let builder =
+        Database::builder().store(store).durability(periodic).retention(Retention::Latest);
     match store {
-        StoreKind::Journal => builder.cache_bytes(0),
-        _ => builder.retention(Retention::Latest),
+        StoreKind::Journal => builder.cache_bytes(0).segment_bytes(1 << 10),
+        _ => builder,
     }
+}
+
+pub fn whole_history() -> Builder {
+    builder(StoreKind::Journal).retention(Retention::Everything)
 }
 
 #[track_caller]

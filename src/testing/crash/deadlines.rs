@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::fixture::{Trail, trail};
+use super::fixture::{STORES, Trail, trail};
 use super::harness::{Prefixes, Step};
 use crate::sync::{Arc, Ordering, Tally};
-use crate::{Builder, Database, Error, Result, StoreKind, Table, Transaction};
+use crate::{Builder, Database, Error, Result, Table, Transaction};
 
 /// Each key's list, and its deadline in seconds.
 type Rows = Vec<(u8, Vec<u32>, Option<u64>)>;
@@ -66,12 +66,12 @@ fn renewals_sweeps_and_checkpoints_recover_as_a_prefix() {
         (&|db| db.checkpoint(), vec![renewed(&[1, 3], 40), restarted()]),
         (&|db| renew(db, 50), vec![renewed(&[1, 3], 50), restarted()]),
     ];
-    for store in [StoreKind::Map, StoreKind::Journal] {
+    for store in STORES {
         // Each run begins before every deadline, so that it shows all that is stored.
         let settings = &|builder: Builder| {
             let now = Arc::clone(&now);
             now.store(1, Ordering::Relaxed);
-            builder.store(store).wall_clock(move || at(now.load(Ordering::Relaxed)))
+            store(builder).wall_clock(move || at(now.load(Ordering::Relaxed)))
         };
         let at_first = (0..3).map(unrenewed).collect();
         Prefixes { settings, prepare, steps, at_first, observe: &rows }.sweep();

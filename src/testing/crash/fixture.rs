@@ -9,7 +9,10 @@ use std::time::{Duration, Instant};
 use crate::sync::{Arc, block_until, thread};
 use crate::testing::simulated_disk::{Call, Operation, PATIENCE, SimulatedDisk, Survival};
 use crate::types::{Context, DataType, Refusal};
-use crate::{Builder, Database, Durability, Result, Snapshot, Table, Timestamp, Transaction};
+use crate::{
+    Builder, Database, Durability, Result, Retention, Snapshot, StoreKind, Table, Timestamp,
+    Transaction,
+};
 
 /// Its parents do not exist on a new disk either.
 pub const DIR: &str = "/srv/service/data";
@@ -17,6 +20,13 @@ pub const BACKUP_DIR: &str = "/mnt/backups/latest";
 
 /// So long that the journal is written only when a test asks.
 pub const ON_DEMAND: Durability = Durability::Periodic(Duration::from_secs(24 * 3600));
+
+/// The last writes increments, however few its rows.
+pub const STORES: [fn(Builder) -> Builder; 3] = [
+    |builder| builder,
+    |builder| builder.store(StoreKind::Journal),
+    |builder| builder.store(StoreKind::Journal).retention(Retention::Latest).segment_bytes(0),
+];
 
 /// Asserts that a result is an error of this shape.
 macro_rules! assert_fails {

@@ -12,6 +12,7 @@ mod damage;
 mod deadlines;
 mod io_failures;
 mod layout;
+mod moving;
 mod needed_syncs;
 mod read_only;
 mod reopening;

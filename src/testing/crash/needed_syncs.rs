@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::fixture::{append_each, files_named, list, open, try_open};
 use super::harness::{Ending, SOLO, Settings, Sweep};
 use super::layout::batches;
+use super::moving::loss_in_a_spill;
 use crate::testing::simulated_disk::{Fault, SimulatedDisk, Survival, SyncSite};
 
 fn sweep(ending: Ending) -> Sweep {
@@ -38,7 +39,9 @@ fn loss_after_a_close(ignored_site: Option<SyncSite>) -> Option<String> {
 }
 
 fn loss(ignored_site: Option<SyncSite>) -> Option<String> {
-    loss_after_a_close(ignored_site).or_else(|| loss_in_a_crash(ignored_site))
+    [loss_after_a_close, loss_in_a_spill, loss_in_a_crash]
+        .iter()
+        .find_map(|loss| loss(ignored_site))
 }
 
 #[test]

@@ -147,11 +147,14 @@ fn the_journal_store_opens_a_checkpointed_directory_and_keeps_all_from_the_check
 }
 
 #[test]
-fn the_journal_store_refuses_a_shorter_retention_with_nothing_written() {
-    let disk = SimulatedDisk::new(0);
-    let opened = journal_store(builder(&disk)).retention(Retention::Latest).open(DIR);
-    assert_fails!(opened, Error::UnsupportedRetention { .. });
-    assert!(disk.files().is_empty());
+fn the_journal_store_drops_the_history_that_a_named_retention_lets_go() {
+    let recent =
+        |builder| journal_store(builder).retention(Retention::Timestamps(3)).cache_bytes(0);
+    let (disk, db) = with_history(recent);
+    db.checkpoint().unwrap();
+    assert_history_from(&db, COMMITS - 3);
+    assert!(files_named(&disk, "segment-").len() <= 3);
+    assert_history_from(&checkpoint_and_reopen(&disk, db, journal_store), COMMITS - 3);
 }
 
 #[test]

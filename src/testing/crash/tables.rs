@@ -1,8 +1,10 @@
 //! A fault at every operation of dropping, renaming and migrating a table.
 
-use super::fixture::{ON_DEMAND, Trail, append, append_each, cut_power, list, open, started};
+use super::fixture::{
+    ON_DEMAND, STORES, Trail, append, append_each, cut_power, list, open, started,
+};
 use super::harness::{Prefixes, Step};
-use crate::{Database, NewRows, OldRow, Result, StoreKind};
+use crate::{Database, NewRows, OldRow, Result};
 
 /// Each table's name and list.
 type Lists = Vec<(String, Vec<u32>)>;
@@ -25,12 +27,12 @@ fn push(db: &Database, name: &str, number: u32) -> Result<()> {
 }
 
 fn sweep(steps: &[(Step<'_>, Lists)]) {
-    for store in [StoreKind::Map, StoreKind::Journal] {
+    for store in STORES {
         let prepare = &|db: &Database| {
             append_each(db, [1, 2]);
             Ok(())
         };
-        let (settings, at_first) = (&|it: crate::Builder| it.store(store), only("trail", &[1, 2]));
+        let (settings, at_first) = (&store, only("trail", &[1, 2]));
         Prefixes { settings, prepare, steps, at_first, observe: &lists }.sweep();
     }
 }

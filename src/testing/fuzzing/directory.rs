@@ -48,13 +48,16 @@ pub(super) fn check_opening(input: &mut Input<'_>, scratch: &Path) -> Verdict {
 
 fn generate(input: &mut Input<'_>) -> Files {
     let mut manifest = manifest_of(input, &DATA_TYPES);
-    let site = |file, offset: usize| Site { salt: manifest.salt, file, offset: offset as u64 };
+    let salt = manifest.salt;
+    let site = |file, offset: usize| Site { salt, file, offset: offset as u64 };
     let (mut files, format) = (Vec::new(), input.pick([Format::One, Format::Two]));
     let mut clock = Timestamp::ZERO;
-    if input.one_in(2) {
-        let at = Timestamp::new(input.number());
-        let (file, span) = (FileName::Checkpoint(at), Span { start: Timestamp::ZERO, end: at });
-        let mut bytes = Vec::new();
+    let mut layers = Vec::new();
+    while layers.len() < 3 && input.one_in(2) {
+        let start = layers.last().map_or(Timestamp::ZERO, |last: &Span| last.end);
+        let at = Timestamp::new(start.get().saturating_add(input.number()));
+        let span = Span { start, end: at };
+        let (file, mut bytes) = (FileName::covering(span), Vec::new());
         for _ in 0..input.below(2) {
             bytes.extend(batch_of(&frames(input, span, format), span, site(file, bytes.len())));
         }
@@ -65,7 +68,8 @@ fn generate(input: &mut Input<'_>) -> Files {
             site(file, bytes.len()),
         ));
         files.push((file, bytes));
-        manifest.checkpoint = Some(at);
+        layers.push(span);
+        manifest.put_layer(span, 0);
         clock = at.back(input.below(2).into());
     }
     for _ in 0..=input.below(2) {

@@ -215,12 +215,14 @@ impl File for OpenFile {
             }
             Ok(())
         };
-        self.disk.perform_or(Call::Sync, &self.path, whole, |state, fault| {
+        let synced = self.disk.perform_or(Call::Sync, &self.path, whole, |state, fault| {
             if fault != Fault::Kill {
                 let mut odds = Odds::draw(Survival::Random, &mut state.rng);
                 state.tree.contents(self.inode).abandon_dirty(&mut odds);
             }
-        })
+        });
+        // With no sync, the kernel would have failed to write in the background, and told nobody.
+        if self.disk.state.lock().ignored_site == Some(site) { Ok(()) } else { synced }
     }
 
     fn evict(&self) -> io::Result<()> {

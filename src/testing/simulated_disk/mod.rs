@@ -175,6 +175,11 @@ impl Stall {
         assert!(self.0.wait_until(is_reached), "no operation reached the stall");
     }
 
+    /// Whether one is now.
+    pub fn is_reached(&self) -> bool {
+        self.0.state.lock().gate.as_ref().is_some_and(|gate| gate.is_reached)
+    }
+
     /// Releases the operation that is being held up, and holds up the next.
     pub fn let_one_pass(&self) {
         self.0.state.lock().gate.iter_mut().for_each(|gate| gate.is_reached = false);

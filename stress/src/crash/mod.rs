@@ -13,7 +13,6 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fmt, fs};
 
-use anabranch::StoreKind;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 use fastrand::Rng;
@@ -170,17 +169,16 @@ impl<'a> Killer<'a> {
     }
 
     fn kill(&mut self, directory: &Path, counts: Vec<u64>) -> Result<Testimony> {
-        let can_checkpoint = self.store.kind() == StoreKind::Map;
         let aim = match self.rng.u8(..4) {
             0 => Aim::Recovery,
-            1 if can_checkpoint => Aim::Checkpoint,
+            1 => Aim::Checkpoint,
             _ => Aim::Anywhere,
         };
         let job = Job {
             store: self.store,
             threads: self.options.threads,
             seed: self.rng.u64(..),
-            calls_checkpoint: aim == Aim::Checkpoint || (self.rng.bool() && can_checkpoint),
+            calls_checkpoint: aim == Aim::Checkpoint || self.rng.bool(),
             directory: directory.to_owned(),
         };
         let mut victim =

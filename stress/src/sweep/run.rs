@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use anabranch::{Database, Stats, StoreKind};
+use anabranch::{Database, Stats};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -112,9 +112,7 @@ impl Driver for &Job {
 
         workload.last_audit(&mut client, &mut auditor)?;
         workload.settle(&db.snapshot(), &notes, &auditor)?;
-        if self.case.store.kind() == StoreKind::Map {
-            await_collection(&db, self.patience / 2)?;
-        }
+        await_collection(&db, self.patience / 2)?;
         db.close()?;
         if self.case.store != Store::Memory {
             let (db, workload) = self.open::<W>(&clock)?;

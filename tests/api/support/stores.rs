@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{process, thread};
 
-use anabranch::{Builder, Database, Durability, StoreKind};
+use anabranch::{Builder, Database, Durability, Retention, StoreKind};
 use tempfile::TempDir;
 
 use super::PATIENCE;
@@ -17,6 +17,7 @@ pub enum Store {
     MapSync,
     MapPeriodic,
     JournalSync,
+    /// Unlike the other two, it keeps only the present.
     JournalTinyCache,
     JournalUncached,
 }
@@ -28,6 +29,8 @@ impl Store {
         &[Memory, MapSync, MapPeriodic, JournalSync, JournalTinyCache, JournalUncached];
     pub const ON_DISK: &[Self] = Self::ALL.split_at(1).1;
     /// Those that collect old versions.
+    pub const COLLECTING: &[Self] = &[Memory, MapSync, MapPeriodic, JournalTinyCache];
+    pub const COLLECTING_ON_DISK: &[Self] = Self::COLLECTING.split_at(1).1;
     pub const MAPS: &[Self] = &[Memory, MapSync, MapPeriodic];
     pub const MAPS_ON_DISK: &[Self] = &[MapSync, MapPeriodic];
     /// The maps on which one thread can commit a million times.
@@ -45,7 +48,9 @@ impl Store {
             Memory | MapSync => map,
             MapPeriodic => map.durability(periodic),
             JournalSync => journal,
-            JournalTinyCache => journal.durability(periodic).cache_bytes(4 << 10),
+            JournalTinyCache => {
+                journal.durability(periodic).cache_bytes(4 << 10).retention(Retention::Latest)
+            }
             JournalUncached => journal.durability(periodic).cache_bytes(0),
         }
     }

@@ -10,17 +10,18 @@ use fastrand::Rng;
 use super::versions::full::{self, Id, Item, customer, order};
 use super::versions::lean;
 use super::{checkpoint, decode_error};
-use crate::support::{builder, commit};
+use crate::support::{builder, commit, whole_history};
 
 /// Each way to open a database, with whether it has all the history of a short test.
-fn setups() -> [(Builder, bool); 5] {
+fn setups() -> [(Builder, bool); 6] {
     let map = |retention| builder(StoreKind::Map).retention(retention);
     [
         (map(Retention::Latest), false),
         (map(Retention::Timestamps(12)), true),
         (map(Retention::Everything), true),
-        (builder(StoreKind::Journal), true),
-        (builder(StoreKind::Journal).cache_bytes(1 << 20), true),
+        (builder(StoreKind::Journal), false),
+        (whole_history(), true),
+        (whole_history().cache_bytes(1 << 20), true),
     ]
 }
 

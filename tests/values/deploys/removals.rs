@@ -5,11 +5,15 @@ use anabranch::{Database, Retention, StoreKind, Timestamp};
 use super::versions::full::{self, Id, Item};
 use super::versions::lean;
 use super::{checkpoint, decode_error, write_elsewhere};
-use crate::support::{STORES, builder, commit, open};
+use crate::support::{STORES, builder, commit, open, whole_history};
 
-/// The map store keeps what was replaced in its journal, or in a checkpoint.
-const HISTORIES: [(StoreKind, bool); 3] =
-    [(StoreKind::Map, false), (StoreKind::Map, true), (StoreKind::Journal, false)];
+/// A store keeps what was replaced in its journal, or in a checkpoint.
+const HISTORIES: [(StoreKind, bool); 4] = [
+    (StoreKind::Map, false),
+    (StoreKind::Map, true),
+    (StoreKind::Journal, false),
+    (StoreKind::Journal, true),
+];
 
 /// Stores two vouchers, and gives a timestamp that shows them.
 fn put_vouchers(db: &Database) -> Timestamp {
@@ -170,9 +174,9 @@ fn an_element_that_is_left_must_decode() {
 #[test]
 fn a_removed_element_must_decode_while_history_shows_it() {
     let dir = tempfile::tempdir().unwrap();
-    let before = replace_legacy_elements(&open(StoreKind::Journal, &dir));
+    let before = replace_legacy_elements(&whole_history().open(&dir).unwrap());
 
-    let db = open(StoreKind::Journal, &dir);
+    let db = whole_history().open(&dir).unwrap();
     let groups = lean::groups(&db).unwrap();
     decode_error(db.snapshot_at(before).unwrap().get(&groups, &lean::Id::Number(1)));
     assert_only_the_number_is_left(&db);
@@ -216,12 +220,12 @@ fn what_was_replaced_must_decode_until_it_leaves_the_retention_window() {
 #[test]
 fn the_journal_store_fails_only_the_read_of_an_old_value() {
     let dir = tempfile::tempdir().unwrap();
-    let db = open(StoreKind::Journal, &dir);
+    let db = whole_history().open(&dir).unwrap();
     let before = put_vouchers(&db);
     replace_vouchers(&db);
     db.close().unwrap();
 
-    let db = open(StoreKind::Journal, &dir);
+    let db = whole_history().open(&dir).unwrap();
     let orders = lean::orders(&db).unwrap();
     decode_error(db.snapshot_at(before).unwrap().get(&orders, &lean::Id::Number(1)));
     assert_migrated(&db);
@@ -230,12 +234,12 @@ fn the_journal_store_fails_only_the_read_of_an_old_value() {
 #[test]
 fn the_journal_store_retains_a_deleted_key_so_it_must_decode() {
     let dir = tempfile::tempdir().unwrap();
-    let db = open(StoreKind::Journal, &dir);
+    let db = whole_history().open(&dir).unwrap();
     let before = put_legacy_key(&db);
     replace_legacy_key(&db);
     db.close().unwrap();
 
-    let db = open(StoreKind::Journal, &dir);
+    let db = whole_history().open(&dir).unwrap();
     decode_error(lean::orders(&db));
     let orders = full::orders(&db).unwrap();
     let found = db.snapshot_at(before).unwrap().get(&orders, &Id::Legacy(1)).unwrap();

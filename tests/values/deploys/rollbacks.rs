@@ -17,9 +17,12 @@ fn assert_kept<T: PartialEq + Debug>(
     visit: impl Fn(&Database),
     read: impl Fn(&Database) -> Result<T>,
 ) {
-    for (store, starts_in_checkpoint) in
-        [(StoreKind::Map, false), (StoreKind::Map, true), (StoreKind::Journal, false)]
-    {
+    for (store, starts_in_checkpoint) in [
+        (StoreKind::Map, false),
+        (StoreKind::Map, true),
+        (StoreKind::Journal, false),
+        (StoreKind::Journal, true),
+    ] {
         let dirs = [(); 4].map(|()| tempfile::tempdir().unwrap());
         let db = open(store, &dirs[0]);
         write(&db);

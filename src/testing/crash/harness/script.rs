@@ -71,6 +71,8 @@ impl Settings {
             (StoreKind::Map, Retention::Latest),
             (StoreKind::Map, Retention::Timestamps(3)),
             (StoreKind::Journal, Retention::Everything),
+            (StoreKind::Journal, Retention::Latest),
+            (StoreKind::Journal, Retention::Timestamps(3)),
         ];
         let durabilities = [Durability::Sync, ON_DEMAND, Durability::Periodic(Duration::ZERO)];
         durabilities.into_iter().flat_map(move |durability| {
