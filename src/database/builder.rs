@@ -100,7 +100,7 @@ impl Builder {
         Self { segment_size: SegmentSize { bytes: segment_bytes, grows: false }, ..self }
     }
 
-    /// The size of the journal store's cache, counted in encoded bytes. The default is 64 MiB.
+    /// The size of the journal store's cache, counted in encoded bytes, plus 256 for each value. The default is 64 MiB.
     ///
     /// Make it at least 16 times the largest value that is often used. Zero turns it off.
     pub fn cache_bytes(self, cache_bytes: usize) -> Self {

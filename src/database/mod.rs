@@ -258,6 +258,7 @@ impl Database {
     ///
     /// The database does this by itself as the journal grows; calling it makes the next opening
     /// quicker. Commits go on meanwhile. In memory, or when everything is retained, it has nothing to do.
+    /// The journal store leaves alone the large parts of the last checkpoint that are mostly live.
     ///
     /// # Errors
     ///

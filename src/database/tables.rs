@@ -32,7 +32,8 @@ impl Database {
     ///
     /// Its handles give [`Error::StaleTable`] from then on, even in transactions and scans that are under
     /// way, and its feeds end with that. Its memory is freed at once, and its space on disk by a
-    /// checkpoint, as soon as the [retention](crate::Builder::retention) has passed the drop.
+    /// checkpoint, as soon as the [retention](crate::Builder::retention) has passed the drop. The journal
+    /// store waits until that frees as much as it copies, unless the database is small.
     ///
     /// It waits for a running checkpoint or backup. When it returns it is on disk, and so is every
     /// earlier commit.
