@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use crate::engines::Setup;
 use crate::harness::Workload;
+use crate::harness::child::Role;
 
 pub const MAX_THREADS: u16 = 1024;
 
@@ -45,23 +46,31 @@ pub enum Command {
     Growth,
     /// Directory size, reopening time, and commit latency during a checkpoint
     Recovery,
+    /// The journal store's memory, directory size and writes, as checkpoints truncate it
+    Truncation,
+    /// 4 GiB of 4 KiB values behind a 256 MiB cache, beside fjall and redb. Needs 40 GiB of disk
+    Large,
     /// All of the above
     All,
     /// One measurement that needs a process of its own
     #[command(hide = true)]
     Probe { request: String },
+    /// A process that takes requests on its input, and removes `dir` if they are cut off
+    #[command(hide = true)]
+    Child { role: Role, dir: PathBuf },
 }
 
 #[derive(Debug, Args)]
 pub struct Options {
-    /// In compare, ycsb and ordered: only engines whose names start with one of these, such as
+    /// In compare, ycsb, ordered and large: only engines whose names start with one of these, such as
     /// anabranch, anabranch-memory or lmdb [default: all; anabranch-sync,lmdb in ordered]
     #[arg(short, long, global = true, value_delimiter = ',', value_parser = engine_prefix)]
     engines: Vec<String>,
     /// In compare and ycsb: these workloads instead of the usual ones
     #[arg(short, long, global = true, value_delimiter = ',')]
     pub workloads: Vec<Workload>,
-    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,8 in ycsb]
+    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,8 in ycsb; 2 in large, which
+    /// takes only the first]
     #[arg(short, long, global = true, value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u16).range(1..=i64::from(MAX_THREADS)))]
     pub threads: Vec<u16>,
@@ -77,7 +86,8 @@ pub struct Options {
     #[arg(short, long, global = true, default_value_t = 1_000_000)]
     #[arg(value_parser = value_parser!(u64).range(1..=20_000_000))]
     pub keys: u64,
-    /// In expiry, memory, growth and recovery: divide the data sizes by this, for a quick trial
+    /// In expiry, memory, growth, recovery, truncation and large: divide the data sizes by this,
+    /// for a quick trial
     #[arg(long, global = true, default_value_t = 1)]
     #[arg(value_parser = value_parser!(u64).range(1..=1000))]
     pub shrink: u64,

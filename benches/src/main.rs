@@ -15,10 +15,12 @@ use anyhow::{Result, bail};
 use clap::Parser;
 
 use crate::cli::{Cli, Command, Options};
+use crate::harness::child::{Parent, Role};
 use crate::report::Output;
 use crate::suites::probe::Probe;
 use crate::suites::{
-    Suite, expiry, growth, memory, ordered, recovery, tables, tail, tasks, throughput, values,
+    Suite, expiry, growth, large, memory, ordered, recovery, tables, tail, tasks, throughput,
+    truncation, values,
 };
 
 const ALL: &[Command] = &[
@@ -33,11 +35,20 @@ const ALL: &[Command] = &[
     Command::Memory,
     Command::Growth,
     Command::Recovery,
+    Command::Truncation,
+    Command::Large,
 ];
 
 fn run(Cli { command, options }: Cli) -> Result<()> {
-    if let Some(Command::Probe { request }) = command {
-        return Probe::answer(&request);
+    match &command {
+        Some(Command::Probe { request }) => return Probe::answer(request),
+        Some(Command::Child { role: Role::Large, dir }) => {
+            return Parent::attend(dir, large::serve);
+        }
+        Some(Command::Child { role: Role::Truncation, dir }) => {
+            return Parent::attend(dir, truncation::serve);
+        }
+        _ => {}
     }
     if cfg!(debug_assertions) {
         eprintln!("warning: built without --release, so the figures mean nothing");
@@ -61,8 +72,10 @@ fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<
         Command::Memory => memory::run,
         Command::Growth => growth::run,
         Command::Recovery => recovery::run,
+        Command::Truncation => truncation::run,
+        Command::Large => large::run,
         Command::All => return ALL.iter().try_for_each(|each| publish(each, options, output)),
-        Command::Probe { .. } => bail!("a probe has no report"),
+        Command::Probe { .. } | Command::Child { .. } => bail!("a child process has no report"),
     };
     output.publish(suite(options)?)?;
     #[cfg(feature = "baseline")]

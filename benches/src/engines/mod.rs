@@ -10,6 +10,7 @@ mod bytes;
 pub mod fjall;
 pub mod lmdb;
 pub mod maps;
+pub mod on_disk;
 pub mod ordered;
 pub mod redb;
 #[cfg(feature = "rocksdb")]
@@ -19,11 +20,15 @@ pub mod surrealmx;
 
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 pub use self::setup::{Class, Product, Setup, WithEngine};
 use crate::data::{self, Data, Key, Value};
+
+/// Of anabranch's `Periodic` commits.
+const SYNC_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How many attempts were refused before a transaction committed.
 pub type Aborts = u64;

@@ -1,7 +1,7 @@
 //! The list of engines and settings that make up the rows of a comparison.
 
 use anyhow::{Context, Result};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Config, Engine, anabranch, fjall, lmdb, maps, redb, surrealmx};
 
@@ -24,7 +24,7 @@ impl Class {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Product {
     Anabranch,

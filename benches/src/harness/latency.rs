@@ -32,6 +32,18 @@ impl Latencies {
         self.0.add(&other.0).expect("all histograms have the same bounds");
     }
 
+    /// Each recorded number of nanoseconds with its count, to pass to another process.
+    pub fn counts(&self) -> Vec<(u64, u64)> {
+        self.0
+            .iter_recorded()
+            .map(|step| (step.value_iterated_to(), step.count_at_value()))
+            .collect()
+    }
+
+    pub fn add_counts(&mut self, counts: &[(u64, u64)]) {
+        counts.iter().for_each(|&(nanos, count)| self.0.saturating_record_n(nanos, count));
+    }
+
     /// In microseconds, or `None` if the samples are too few to reach that far into the tail.
     pub fn micros_at(&self, quantile: f64) -> Option<f64> {
         let needed = (quantile / (1.0 - quantile)).round() as u64;

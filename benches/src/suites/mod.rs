@@ -7,6 +7,7 @@
 pub mod baseline;
 pub mod expiry;
 pub mod growth;
+pub mod large;
 pub mod memory;
 mod old_snapshot;
 pub mod ordered;
@@ -18,6 +19,7 @@ pub mod tail;
 pub mod tasks;
 pub mod throughput;
 mod throughput_targets;
+pub mod truncation;
 pub mod values;
 
 use anyhow::Result;

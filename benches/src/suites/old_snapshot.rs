@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use super::revision::{self, Anabranch, stored_key};
 use crate::data::{self, Data};
 use crate::engines::{Config, Engine, present};
-use crate::suites::probe::{UPDATED_KEYS, resident_bytes};
+use crate::harness::usage::resident_bytes;
+use crate::suites::probe::UPDATED_KEYS;
 
 /// In resident bytes.
 pub fn growth(commits: u64) -> Result<f64> {

@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::data::Data;
 use crate::engines::{Config, Engine, Setup, WithEngine};
+use crate::harness::usage::resident_bytes;
 
 /// Keys that the commits under an old snapshot update.
 pub const UPDATED_KEYS: u64 = 1_000;
@@ -59,14 +60,6 @@ impl Probe {
         println!("{figure}");
         Ok(())
     }
-}
-
-pub fn resident_bytes() -> Result<f64> {
-    const STATUS: &str = "/proc/self/status";
-    let status = std::fs::read_to_string(STATUS).context("memory is measured on Linux only")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    let kib = line.with_context(|| format!("{STATUS} has no VmRSS"))?.trim_end_matches("kB");
-    Ok(kib.trim().parse::<f64>()? * 1024.0)
 }
 
 struct Footprint {

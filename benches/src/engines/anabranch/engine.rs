@@ -1,7 +1,6 @@
 //! The tables and transactions of the small workloads.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_bytes::ByteArray;
@@ -12,9 +11,7 @@ use super::library::{
     Database, Durability, Isolation, OrderedTable, StoreKind, Table, Transaction,
 };
 use crate::data::{self, Blob, Data, Key, Value};
-use crate::engines::{Aborts, Class, Config, Engine, present};
-
-const SYNC_INTERVAL: Duration = Duration::from_millis(100);
+use crate::engines::{Aborts, Class, Config, Engine, SYNC_INTERVAL, present};
 
 /// A key as one byte string, which is how the peers get it. A bare array is stored as 16 numbers.
 type StoredKey = ByteArray<16>;
