@@ -1,7 +1,7 @@
 //! A key's history does not make it dearer. Cost is the number of calls into the user's code.
 
 use anabranch::types::{Register, Set};
-use anabranch::{Database, Table};
+use anabranch::{Builder, Database, Retention, Table};
 
 use crate::support::probe::{Action, Call, Probe, Sum, calls_in, sums, with_trap};
 use crate::support::*;
@@ -63,7 +63,8 @@ fn adding_to_a_large_set_on_disk_costs_a_logarithm_of_calls_and_a_few_bytes() {
 
 #[test]
 fn the_journal_store_finds_a_hot_keys_value_without_replaying_its_history() {
-    on(&[Store::JournalTinyCache, Store::JournalUncached], |db, fixture| {
+    let everything = |builder: Builder| builder.retention(Retention::Everything);
+    on_with(&[Store::JournalTinyCache, Store::JournalUncached], everything, |db, fixture| {
         let (hot_sum, hot_set) = (sums(db), set(db));
         for round in 1..=5000 {
             commit(db, |tx| {

@@ -281,7 +281,7 @@ fn the_data_type_is_not_asked_about_an_expiry_or_a_renewal() {
 
 #[test]
 fn deadlines_survive_reopening_checkpoints_and_backups() {
-    on_the_clock(Store::ALL, |fixture, kind, clock| {
+    on_the_clock_with_sweeper(Store::ALL, |fixture, kind, clock| {
         let open = |db: &Database| -> (Texts, Table<u64, Set<u64>>) {
             (kind.open(db, "texts"), kind.open(db, "sets"))
         };
@@ -363,7 +363,7 @@ fn renewing_a_large_value_writes_only_its_deadline_and_a_checkpoint_keeps_the_la
 #[test]
 fn overdue_keys_are_removed_by_commits_that_a_feed_delivers() {
     const KEYS: u64 = 2500;
-    on_the_clock(SOME, |fixture, kind, clock| {
+    on_the_clock_with_sweeper(SOME, |fixture, kind, clock| {
         let db = &fixture.db;
         let table: Counters = kind.open(db, "counters");
         commit(db, |tx| {
@@ -401,7 +401,7 @@ fn keys_that_share_a_hash_and_a_deadline_are_all_removed() {
 
 #[test]
 fn a_refused_commit_leaves_the_deadline_as_it_was() {
-    on_the_clock(SOME, |fixture, kind, clock| {
+    on_the_clock_with_sweeper(SOME, |fixture, kind, clock| {
         let db = &fixture.db;
         let table: Counters = kind.open(db, "counters");
         put_until(db, &table, 0, 10);

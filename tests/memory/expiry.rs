@@ -26,7 +26,7 @@ fn renewing_one_key_a_million_times_uses_no_more_memory() {
 fn keys_that_expire_or_are_deleted_first_leave_nothing_behind() {
     const KEYS: u64 = 100_000;
     let _turn = take_turn();
-    on_the_clock(&[Store::Memory], |fixture, kind, clock| {
+    on_the_clock_with_sweeper(&[Store::Memory], |fixture, kind, clock| {
         let db = &fixture.db;
         let (table, baseline): (Counters, _) = (kind.open(db, "counters"), Baseline::now());
         commit(db, |tx| (0..KEYS).try_for_each(|key| tx.incr(&table, &key, 1)));

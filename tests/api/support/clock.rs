@@ -28,13 +28,26 @@ impl Clock {
     }
 }
 
-/// Runs `test` on a new database for each of `stores` and each kind of table, with a clock at 0.
+/// Runs `test` on a new database for each of `stores` and each kind of table, with a clock at 0. Nothing
+/// sweeps unasked, since a removal may conflict with a commit of the test's.
 pub fn on_the_clock(stores: &[Store], test: impl Fn(&Fixture, Kind, &Clock)) {
+    run(stores, Builder::unmaintained, &test);
+}
+
+pub fn on_the_clock_with_sweeper(stores: &[Store], test: impl Fn(&Fixture, Kind, &Clock)) {
+    run(stores, |builder| builder, &test);
+}
+
+fn run(stores: &[Store], settings: fn(Builder) -> Builder, test: &dyn Fn(&Fixture, Kind, &Clock)) {
     for kind in Kind::BOTH {
         for store in stores {
             println!("with {kind:?} tables");
             let clock = Clock::default();
-            on_with(&[*store], |builder| clock.drive(builder), |_, it| test(it, kind, &clock));
+            on_with(
+                &[*store],
+                |builder| clock.drive(settings(builder)),
+                |_, it| test(it, kind, &clock),
+            );
         }
     }
 }

@@ -18,7 +18,7 @@ use anabranch::{
     Database, Error, Isolation, Key, OrderedTable, Result, Table, Timestamp, Transaction,
 };
 
-pub use clock::{Clock, on_the_clock};
+pub use clock::{Clock, on_the_clock, on_the_clock_with_sweeper};
 pub use kinds::{Kind, on_both_kinds};
 pub use stores::{Store, on, on_every_store, on_with};
 
