@@ -10,7 +10,7 @@ use super::{AtomicBool, AtomicU64, unseen};
 
 #[derive(Debug)]
 pub(crate) struct ArcSwap<T> {
-    /// Every value that it has had, oldest first.
+    /// One for each store, oldest first.
     values: Mutex<Vec<Arc<T>>>,
     newest: AtomicU64,
 }
@@ -27,12 +27,27 @@ impl<T> ArcSwap<T> {
 
     pub fn load_full(&self) -> Arc<T> {
         let seen = self.newest.load(Ordering::Acquire) as usize;
-        Arc::clone(&unseen(&self.values)[seen])
+        let value = Arc::clone(&unseen(&self.values)[seen]);
+        self.free_replaced();
+        value
     }
 
     pub fn store(&self, value: Arc<T>) {
         self.newest.fetch_add(1, Ordering::Release);
         unseen(&self.values).push(value);
+        self.free_replaced();
+    }
+
+    /// Only a race needs them, for stale loads. Kept longer, they would hold files that the original frees.
+    fn free_replaced(&self) {
+        if !is_exploring() {
+            let mut values = unseen(&self.values);
+            let newest = vec![Arc::clone(&values[values.len() - 1]); values.len()];
+            let replaced = std::mem::replace(&mut *values, newest);
+            // Dropping a value may take a step.
+            drop(values);
+            drop(replaced);
+        }
     }
 }
 
