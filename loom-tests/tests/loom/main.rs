@@ -16,6 +16,7 @@ mod fetching;
 mod guarded;
 mod journal;
 mod latches;
+mod moves;
 mod ordering;
 mod ranges;
 mod registry;

@@ -22,6 +22,7 @@ pub struct MemoryDisk(Arc<Shared>);
 struct Shared {
     state: Mutex<State>,
     syncs: Contact,
+    accesses: Contact,
 }
 
 #[derive(Clone, Copy)]
@@ -31,10 +32,12 @@ struct Inode(usize);
 struct State {
     contents: Vec<Contents>,
     names: BTreeMap<String, Inode>,
+    removed: Vec<String>,
     synced_names: BTreeMap<String, Inode>,
     /// The image after each sync since they were last taken.
     images: Vec<Image>,
     fails_next_sync: bool,
+    is_interleaved: bool,
     reads: usize,
 }
 
@@ -70,6 +73,12 @@ impl MemoryDisk {
         disk
     }
 
+    /// Lets threads switch before each opening, read, write and removal too, and not only before a sync.
+    /// That costs schedules, so it is for races in which a file may be missing or unwritten.
+    pub fn interleave(&self) {
+        self.state().is_interleaved = true;
+    }
+
     /// What a power failure would leave at this very moment.
     pub fn image(&self) -> Image {
         self.0.syncs.touch();
@@ -89,6 +98,16 @@ impl MemoryDisk {
     /// How often a file has been read.
     pub fn reads(&self) -> usize {
         self.state().reads
+    }
+
+    pub fn has_removed(&self, name: &str) -> bool {
+        self.state().removed.iter().any(|removed| removed == name)
+    }
+
+    fn access(&self) {
+        if self.state().is_interleaved {
+            self.0.accesses.step();
+        }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -128,6 +147,7 @@ impl Dir for MemoryDisk {
     }
 
     fn open(&self, name: &str, mode: Mode) -> io::Result<Box<dyn File>> {
+        self.access();
         let inode = match mode {
             Mode::Create => self.state().create(name, Vec::new()),
             Mode::Read | Mode::Write => *self.state().names.get(name).ok_or(ErrorKind::NotFound)?,
@@ -143,7 +163,11 @@ impl Dir for MemoryDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.state().names.remove(name).map(drop).ok_or(ErrorKind::NotFound.into())
+        self.access();
+        let mut state = self.state();
+        state.names.remove(name).ok_or(ErrorKind::NotFound)?;
+        state.removed.push(name.to_owned());
+        Ok(())
     }
 
     fn try_lock(&self, _: &str, _: Access) -> io::Result<Option<Box<dyn Lock>>> {
@@ -172,6 +196,7 @@ impl File for MemoryFile {
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         stall::here(Point::DiskRead);
+        self.disk.access();
         self.disk.state().reads += 1;
         let written = &self.disk.state().contents[self.inode.0].written;
         let part = written.get(offset as usize..offset as usize + buffer.len());
@@ -180,6 +205,7 @@ impl File for MemoryFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.disk.access();
         let written = &mut self.disk.state().contents[self.inode.0].written;
         let end = offset as usize + bytes.len();
         written.extend_from_slice(&vec![0; end.saturating_sub(written.len())]);
