@@ -57,8 +57,8 @@ impl Site {
     }
 
     /// Its two commits have added 1 and 2 to a set, which is journalled as a chain of effects.
-    fn with_set() -> Arc<Self> {
-        let site = Self::open(uncached(), &Image::new());
+    fn with_set(builder: Builder) -> Arc<Self> {
+        let site = Self::open(builder, &Image::new());
         [1, 2].into_iter().for_each(|element| site.add(element));
         site
     }
@@ -134,7 +134,7 @@ fn alone<T: Ord + Send + 'static>(work: impl Fn() -> T + Send + Sync + 'static) 
 
 fn stored_set() -> Image {
     alone(|| {
-        let site = Site::with_set();
+        let site = Site::with_set(uncached());
         site.db.close().unwrap();
         site.disk.image()
     })
@@ -269,7 +269,7 @@ fn a_read_races_an_increment() {
 #[test]
 fn a_read_of_a_set_races_its_folding() {
     let was_held = explore(TWO, || {
-        let site = Site::with_set();
+        let site = Site::with_set(uncached());
         assert_eq!(site.counting_reads(Site::elements), (vec![1, 2], 2));
         assert_eq!(race(&site, Site::elements, Site::checkpoint).0, [1, 2]);
         let was_held = site.tidy_to(&["checkpoint-2", "segment-2"]);
@@ -297,6 +297,8 @@ fn a_read_that_fills_the_cache_races_a_folding() {
 
 /// Races `write` with a checkpoint, which must come to lie on either side of it. `read` must then give
 /// `expected`: at once, after another checkpoint, and after a power failure before that.
+///
+/// The commit is [`unsynced`], since waiting for the appender would multiply the schedules.
 fn check_commit<T: Ord + Send + Sync + std::fmt::Debug + 'static>(
     prepare: fn() -> Arc<Site>,
     write: fn(&Site),
@@ -305,10 +307,12 @@ fn check_commit<T: Ord + Send + Sync + std::fmt::Debug + 'static>(
 ) {
     let outcomes = explore(ONE, move || {
         let site = prepare();
+        site.db.sync().unwrap();
         let before = site.db.snapshot().timestamp().get();
         race(&site, write, Site::checkpoint);
         let is_covered = site.files().contains(&format!("checkpoint-{}", before + 1));
         assert!(is_covered || site.files().contains(&format!("checkpoint-{before}")));
+        site.db.sync().unwrap();
         let image = site.disk.image();
         assert_eq!(read(&site), expected());
         site.checkpoint();
@@ -325,7 +329,7 @@ fn check_commit<T: Ord + Send + Sync + std::fmt::Debug + 'static>(
 #[test]
 fn an_increment_of_a_balance_fetches_during_a_checkpoint() {
     check_commit(
-        || Site::with_balances(uncached(), store!(journal)),
+        || Site::with_balances(unsynced(), store!(journal)),
         |site| site.commit(|tx| tx.incr(&site.balances(), &0, 1)),
         Site::both,
         || [Some(11), Some(20)],
@@ -334,7 +338,12 @@ fn an_increment_of_a_balance_fetches_during_a_checkpoint() {
 
 #[test]
 fn an_add_to_a_set_fetches_during_its_folding() {
-    check_commit(Site::with_set, |site| site.add(3), Site::elements, || vec![1, 2, 3]);
+    check_commit(
+        || Site::with_set(unsynced()),
+        |site| site.add(3),
+        Site::elements,
+        || vec![1, 2, 3],
+    );
 }
 
 /// A table that is opened in time has its records moved to the layer, and needs no spill.
