@@ -402,6 +402,10 @@ impl Error {
         self
     }
 
+    pub(crate) fn is_damage(&self) -> bool {
+        matches!(self, Self::Corrupt { .. } | Self::MissingFile { .. })
+    }
+
     /// Whether the disk, or this user's share of it, is full.
     pub(crate) fn is_lack_of_room(&self) -> bool {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};

@@ -49,7 +49,8 @@ pub(super) enum OnClose {
 }
 
 impl Instance {
-    /// Once the checkpoint is in force, gives the outcome of removing the files that it replaces.
+    /// Once the checkpoint is in force, gives the outcome of removing the files that it replaces, and of
+    /// being rid of those in which a read has met damage.
     pub fn checkpoint(&self, on_close: OnClose) -> Result<Result<()>> {
         self.core.check_owner()?;
         let space = &mut *self.job.lock();
@@ -67,7 +68,8 @@ impl Instance {
         })?;
         self.forget_dead_records();
         let vacated = space.vacate(files, &self.catalog);
-        Ok(vacated.and(files.remove_replaced()))
+        let removed = files.remove_replaced();
+        Ok(files.check_undamaged().and(vacated).and(removed))
     }
 
     /// So that the files count only those that are needed.
@@ -107,7 +109,7 @@ impl Instance {
         else {
             return Ok(());
         };
-        files.adopt_layer(span, layout.size_bytes, summary.deletion_bytes)?;
+        files.adopt_layer(span, layout.size_bytes, summary.overlay_bytes)?;
         if let Some(moves) = moves {
             let untracked = moves.apply(&files.data.hold(FileName::covering(span)), &layout);
             space.note_layer(span, untracked);
@@ -128,8 +130,8 @@ impl Instance {
     /// Whether it pays to merge the layers that end at `at`, as it can when an old snapshot has ended.
     fn can_merge(&self, files: &Files, space: &Space, at: Timestamp) -> bool {
         let layers = || files.read_manifest(|manifest| manifest.layers().count());
-        self.outlook(files, space, at)
-            .is_some_and(|it| it.plan.payoff > 0 && it.plan.kept_layers + 1 < layers())
+        let pays = |it: Outlook| it.plan.payoff > 0 && it.plan.kept_layers + 1 < layers();
+        self.outlook(files, space, at).is_some_and(pays)
     }
 
     /// `None` if it would be one that there is already.
@@ -148,7 +150,7 @@ impl Instance {
         let snapshot = outlook.is_none().then_some(snapshot);
         match self.publish_layer(files, span, Origin::Files, on_close) {
             // The tables are then the only way to a whole copy, and the next opening would fail.
-            Err(cause @ Error::Corrupt { .. }) if !has_unopened_records(&self.catalog.tables()) => {
+            Err(cause) if cause.is_damage() && !has_unopened_records(&self.catalog.tables()) => {
                 tracing::error!(%cause, "a file is damaged; writing the checkpoint from the tables");
                 let snapshot = snapshot.map_or_else(|| self.pin_oldest(journal), Ok)?;
                 let span = Span { start: Timestamp::ZERO, end: snapshot.timestamp() };
@@ -184,10 +186,8 @@ impl Instance {
             manifest.put_table(migration.info.clone());
             open_tables.insert(migration.info.id, migration.table.rows());
         }
-        let mut relocation = self
-            .core
-            .has_journal_store()
-            .then(|| Relocation::new(&files.data, &manifest, span.end));
+        let mut relocation =
+            self.core.has_journal_store().then(|| Relocation::new(&files.data, &manifest, span));
         let compaction = Compaction {
             replay: Replay::new(&files.dir, &manifest).above(span.start).until(span.end),
             span,

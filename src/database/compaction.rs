@@ -34,7 +34,7 @@ pub(super) struct Compaction<'a> {
 #[derive(Default)]
 pub(super) struct Summary {
     pub sample: Sample,
-    pub deletion_bytes: u64,
+    pub overlay_bytes: u64,
 }
 
 /// What the layer gets for a live record.
@@ -82,8 +82,8 @@ impl Compaction<'_> {
                     self.carry(record, &mut chains, relocation.as_deref_mut(), &mut state)?
             {
                 summary.sample.push(&update);
-                if update.change == Change::Absent {
-                    summary.deletion_bytes += frame::bytes_alone(stamps, &update) as u64;
+                if matches!(update.change, Change::Absent | Change::Deadline) {
+                    summary.overlay_bytes += frame::bytes_alone(stamps, &update) as u64;
                 }
                 let pushed = Pushed { stamps, update, spot: checkpoint.push(stamps, update)? };
                 match (&mut relocation, folded) {

@@ -29,8 +29,6 @@ const ESTIMATE_SHARE: u32 = 20;
 /// Closing does not cancel a checkpoint that is this many times overdue, or a program that only
 /// ever runs briefly would never finish one.
 const OVERDUE_FACTOR: u64 = 4;
-/// The journal store folds effects before they take more memory than this many do.
-const MAX_UNFOLDED_EFFECTS: u64 = 1 << 17;
 /// Only to be rid of a dropped table, it copies no more than this many small layers would hold.
 const SMALL_LAYERS_PER_DROP: u64 = 16;
 
@@ -124,11 +122,11 @@ impl<'a> Checkpointer<'a> {
         }
     }
 
-    fn merge_if_due(&mut self, Outlook { plan, effects, .. }: &Outlook, oldest: Timestamp) {
+    fn merge_if_due(&mut self, Outlook { plan, must_fold, .. }: &Outlook, oldest: Timestamp) {
         let is_cheap = plan.copied_bytes / SMALL_LAYERS_PER_DROP <= self.instance.small_layer_bytes;
         if plan.payoff >= OVERDUE_FACTOR {
             self.checkpoint(OnClose::Finish);
-        } else if plan.payoff > 0 || *effects >= MAX_UNFOLDED_EFFECTS {
+        } else if plan.payoff > 0 || *must_fold {
             self.checkpoint(OnClose::Cancel);
         } else if plan.kept_layers == 0 && is_cheap {
             self.reclaim_if_due(oldest);

@@ -263,7 +263,8 @@ impl Database {
     /// # Errors
     ///
     /// [`Error::Io`] and the like. A failed checkpoint loses nothing. If an old file cannot be removed,
-    /// the checkpoint is in force and the others are gone.
+    /// the checkpoint is in force and the others are gone. [`Error::Corrupt`] or [`Error::MissingFile`]
+    /// if the database still has a damaged file that it knows of, and so would not open again.
     pub fn checkpoint(&self) -> Result<()> {
         self.0.instance.checkpoint(checkpoint::OnClose::Cancel)?
     }

@@ -13,8 +13,8 @@
 pub(super) struct Usage {
     pub size_bytes: u64,
     pub live_bytes: u64,
-    /// They are copied too, unless every layer is merged.
-    pub deletion_bytes: u64,
+    /// Of deletions and renewals. They are copied too, unless every layer is merged.
+    pub overlay_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,8 +32,8 @@ impl Plan {
     pub fn choose(layers: &[Usage], journal: Usage, small_bytes: u64) -> Self {
         let merged = |kept: usize| layers[kept..].iter().chain([&journal]);
         let copied = |kept: usize| -> u64 {
-            let deletions = |usage: &Usage| if kept == 0 { 0 } else { usage.deletion_bytes };
-            merged(kept).map(|usage| usage.live_bytes + deletions(usage)).sum()
+            let overlay = |usage: &Usage| if kept == 0 { 0 } else { usage.overlay_bytes };
+            merged(kept).map(|usage| usage.live_bytes + overlay(usage)).sum()
         };
         let freed =
             |kept| merged(kept).map(|it| it.size_bytes).sum::<u64>().saturating_sub(copied(kept));
@@ -41,8 +41,8 @@ impl Plan {
         let best = (0..=layers.len()).rev().max_by_key(gain).unwrap_or(0);
 
         let is_minor = |place: &usize| {
-            let Usage { live_bytes, deletion_bytes, .. } = layers[*place];
-            live_bytes + deletion_bytes <= small_bytes.max(copied(place + 1))
+            let Usage { live_bytes, overlay_bytes, .. } = layers[*place];
+            live_bytes + overlay_bytes <= small_bytes.max(copied(place + 1))
         };
         let kept_layers = (0..best).find(is_minor).unwrap_or(best);
         let payoff = if freed(best) < small_bytes { 0 } else { freed(best) / copied(best).max(1) };
@@ -57,7 +57,7 @@ mod tests {
     const SMALL: u64 = 10;
 
     fn usage(size_bytes: u64, live_bytes: u64) -> Usage {
-        Usage { size_bytes, live_bytes, deletion_bytes: 0 }
+        Usage { size_bytes, live_bytes, overlay_bytes: 0 }
     }
 
     #[test]
@@ -80,8 +80,8 @@ mod tests {
 
     #[test]
     fn deletions_are_garbage_only_to_a_whole_checkpoint() {
-        let plan = |deletion_bytes| {
-            let deletions = Usage { size_bytes: deletion_bytes, live_bytes: 0, deletion_bytes };
+        let plan = |overlay_bytes| {
+            let deletions = Usage { size_bytes: overlay_bytes, live_bytes: 0, overlay_bytes };
             let plan = Plan::choose(&[usage(1000, 1000), deletions], usage(0, 0), SMALL);
             (plan.kept_layers, plan.payoff)
         };

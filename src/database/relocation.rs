@@ -11,13 +11,13 @@ use crate::directory::{DataFile, DataFiles, Layout, Spot};
 use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::Manifest;
 use crate::format::{Position, TableId};
-use crate::store::{Ancestors, Record, RecordId, Records, Restated};
+use crate::store::{Ancestors, Link, Record, RecordId, Records, Restated};
 use crate::sync::Arc;
-use crate::timestamp::Stamps;
+use crate::timestamp::{Span, Stamps};
 use crate::{Result, Timestamp};
 
-/// A state in a layer that stays is rewritten once it has an effect for each so many of its bytes. Fewer
-/// would cost more writing, and more would cost memory.
+/// A state in a layer that stays is rewritten once its effects are as large, each counted as this much
+/// larger for the memory that it takes.
 const FOLDED_BYTES_PER_EFFECT: usize = 1 << 10;
 const MIN_PURGED_MOVES: usize = 1 << 16;
 
@@ -25,14 +25,14 @@ const MIN_PURGED_MOVES: usize = 1 << 16;
 #[derive(Default)]
 pub(super) struct Untracked {
     pub unopened: BTreeMap<TableId, u64>,
-    /// Rows that this run's types cannot show, deadlines, and padding.
+    /// Rows that this run's types cannot show, renewals, and padding.
     pub other_bytes: u64,
 }
 
 pub(super) struct Relocation<'a> {
     files: &'a DataFiles,
     manifest: &'a Manifest,
-    at: Timestamp,
+    span: Span,
     /// Those that took a while to find, and that more records will ask for.
     ancestors: HashMap<(TableId, Vec<u8>, bool), Rc<Ancestors>>,
     moves: Moves,
@@ -56,8 +56,8 @@ pub(super) struct Pushed<'a> {
 }
 
 impl<'a> Relocation<'a> {
-    pub fn new(files: &'a DataFiles, manifest: &'a Manifest, at: Timestamp) -> Self {
-        Self { files, manifest, at, ancestors: HashMap::new(), moves: Moves::default() }
+    pub fn new(files: &'a DataFiles, manifest: &'a Manifest, span: Span) -> Self {
+        Self { files, manifest, span, ancestors: HashMap::new(), moves: Moves::default() }
     }
 
     /// Appends the state after the key's effect at `last`, unless that has been replaced since, or is
@@ -71,10 +71,7 @@ impl<'a> Relocation<'a> {
     ) -> Result<Option<(Encoding, Record)>> {
         let Some((ancestors, _)) = self.ancestors_of(records, first) else { return Ok(None) };
         let Some(record) = ancestors.effect_at(last) else { return Ok(None) };
-        if first.change != Change::State
-            && let Some((effects, (_, root))) = record.chain().enumerate().last()
-            && effects.max(1) * FOLDED_BYTES_PER_EFFECT < root.extent.bytes
-        {
+        if first.change != Change::State && !is_worth_folding(record) {
             return Ok(None);
         }
         Ok(records.encode_state(record, out)?.map(|encoding| (encoding, record.clone())))
@@ -95,13 +92,21 @@ impl<'a> Relocation<'a> {
         pushed: &Pushed<'_>,
     ) {
         let (bytes, update) = (self.moves.count(pushed), &pushed.update);
-        if update.change == Change::Absent {
+        // The manifest has what these take.
+        if self.span.start > Timestamp::ZERO
+            && matches!(update.change, Change::Absent | Change::Deadline)
+        {
             return;
         }
         let Some(records) = records else {
             *self.moves.untracked.unopened.entry(update.table).or_default() += bytes;
             return;
         };
+        // Even a renewal that has been renewed since counts, as the next checkpoint will have that one.
+        if matches!(update.change, Change::Absent | Change::Deadline) {
+            self.moves.untracked.other_bytes += bytes;
+            return;
+        }
         let found = self.ancestors_of(records, update);
         match found.as_ref().and_then(|(ancestors, _)| self.find(ancestors, from, pushed)) {
             Some(record) => self.moves.push(record, pushed.spot),
@@ -118,7 +123,7 @@ impl<'a> Relocation<'a> {
         records: &dyn Records,
         update: &Update<'_>,
     ) -> Option<(Rc<Ancestors>, bool)> {
-        let lineage = records.lineage(update.key, self.at)?;
+        let lineage = records.lineage(update.key, self.span.end)?;
         let (bytes, is_readable) = update.key.identity();
         let key = || (update.table, bytes.to_vec(), is_readable);
         if !self.ancestors.is_empty()
@@ -126,7 +131,7 @@ impl<'a> Relocation<'a> {
         {
             return Some((Rc::clone(known), lineage.is_settled));
         }
-        let ancestors = Rc::new(lineage.ancestors(self.at));
+        let ancestors = Rc::new(lineage.ancestors(self.span.end));
         if ancestors.has_chain {
             self.ancestors.insert(key(), Rc::clone(&ancestors));
         }
@@ -162,6 +167,17 @@ impl<'a> Relocation<'a> {
     pub fn finish(self) -> Moves {
         self.moves
     }
+}
+
+fn is_worth_folding(record: &Record) -> bool {
+    let (mut state_bytes, mut effect_bytes) = (0, 0);
+    for (_, Link { extent, stamps, .. }) in record.chain() {
+        match stamps {
+            Some(_) => effect_bytes += extent.bytes + FOLDED_BYTES_PER_EFFECT,
+            None => state_bytes = extent.bytes,
+        }
+    }
+    effect_bytes >= state_bytes
 }
 
 impl Moves {

@@ -22,6 +22,8 @@ const CHEAPLY_SPILLED_BYTES: u64 = 1 << 20;
 /// [`SEARCH_SHARE`] of the time.
 const QUICKLY_SEARCHED_RECORDS: usize = 1 << 16;
 const SEARCH_SHARE: u32 = 20;
+/// Each takes memory until it is folded.
+const MAX_UNFOLDED_EFFECTS: u64 = 1 << 17;
 
 #[derive(Default)]
 pub(super) struct Space {
@@ -38,8 +40,8 @@ pub(super) struct Outlook {
     pub plan: Plan,
     /// Where the layers that it keeps end.
     pub from: Timestamp,
-    /// The effects in the segments that it would remove, which all take memory.
-    pub effects: u64,
+    /// Whether the segments that it would remove have too many effects, or too large ones.
+    pub must_fold: bool,
 }
 
 impl Space {
@@ -58,22 +60,25 @@ impl Space {
     ) -> Outlook {
         let (spans, increments): (Vec<_>, _) =
             files.read_manifest(|it| (it.layers().collect(), it.increments.clone()));
-        let deletions = [0].into_iter().chain(increments.iter().map(|it| it.deletion_bytes));
-        let usage = |(&span, deletion_bytes)| Usage {
+        let overlays = [0].into_iter().chain(increments.iter().map(|it| it.overlay_bytes));
+        let usage = |(&span, overlay_bytes)| Usage {
             size_bytes: files.layer_bytes(span),
             live_bytes: files.held(FileName::covering(span)).bytes
                 + self.untracked_bytes(catalog, span),
-            deletion_bytes,
+            overlay_bytes,
         };
-        let layers: Vec<_> = spans.iter().zip(deletions).map(usage).collect();
+        let layers: Vec<_> = spans.iter().zip(overlays).map(usage).collect();
 
-        let (mut journal, mut effects) = (Usage::default(), 0);
+        let (mut journal, mut effects, mut effect_bytes) = (Usage::default(), 0, 0);
         for (place, (start, size_bytes)) in files.segments_up_to(at).into_iter().rev().enumerate() {
             let (held, is_removed) = (files.held(FileName::Segment(start)), place > 0);
             if is_removed || start < at {
                 journal.live_bytes += held.bytes;
                 journal.size_bytes += if is_removed { size_bytes } else { held.bytes };
-                effects += if is_removed { held.effects } else { 0 };
+            }
+            if is_removed {
+                (effects, effect_bytes) =
+                    (effects + held.effects, effect_bytes + held.effect_bytes);
             }
         }
         let plan = Plan::choose(&layers, journal, small_bytes);
@@ -81,7 +86,12 @@ impl Space {
         let is_intact = |layer: &&Span| !files.data.is_damaged(FileName::covering(**layer));
         let kept = spans[..plan.kept_layers].iter().take_while(is_intact);
         let from = kept.last().map_or(Timestamp::ZERO, |last| last.end);
-        Outlook { plan, from, effects }
+        // If the effects undo one another, the files may be half garbage although all looks live.
+        let sum =
+            |bytes: fn(&Usage) -> u64| layers.iter().chain([&journal]).map(bytes).sum::<u64>();
+        let may_be_garbage = effect_bytes > small_bytes
+            && sum(|it| it.size_bytes) >= 2 * sum(|it| it.live_bytes).saturating_sub(effect_bytes);
+        Outlook { plan, from, must_fold: may_be_garbage || effects >= MAX_UNFOLDED_EFFECTS }
     }
 
     /// A table that has been opened since holds other copies of its rows, so these count as garbage.
@@ -93,7 +103,7 @@ impl Space {
         untracked.other_bytes + unopened.sum::<u64>()
     }
 
-    /// Spills what is worth it, and says whether that worked. The caller then removes the replaced files.
+    /// Spills what is worth it. The caller then removes the replaced files.
     pub fn vacate(&mut self, files: &Files, catalog: &Catalog) -> Result<()> {
         let going = self.files_to_vacate(files)?;
         if going.is_empty() {
@@ -119,7 +129,8 @@ impl Space {
         // Here, since closing a large file with no name takes a while.
         self.old_spills.retain(|file| Arc::strong_count(file) > 1);
         let mut going = self.old_spills.clone();
-        for file in files.held_replaced() {
+        // A damaged one stays, so that whoever reads it is told which it is.
+        for file in files.held_replaced().into_iter().filter(|it| !files.data.is_damaged(it.name)) {
             let held_bytes = file.held().bytes;
             if held_bytes <= CHEAPLY_SPILLED_BYTES || 2 * held_bytes <= files.data.size_of(&file)? {
                 going.push(file);
@@ -161,12 +172,11 @@ impl Space {
         is_going: &IsGoing<'_>,
     ) -> Result<()> {
         let mut moved = Vec::new();
-        let mut outcome = Ok(());
         for (record, extent) in self.find_versions(catalog, is_going) {
             match extent.read(&files.data) {
                 Ok(payload) => moved.push((record, self.spill(files)?.push(&payload)?)),
-                // It keeps its file, so whoever reads it is told which that is.
-                Err(cause) => outcome = Err(cause),
+                Err(cause) if cause.is_damage() => {}
+                Err(cause) => return Err(cause),
             }
         }
         if let Some(spill) = self.spill.as_mut().filter(|_| !moved.is_empty()) {
@@ -175,7 +185,7 @@ impl Space {
                 record.upgrade().inspect(|record| record.move_to(&spill.file, offset));
             }
         }
-        outcome
+        Ok(())
     }
 
     /// In the order in which they lie in each file.

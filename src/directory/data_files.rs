@@ -7,6 +7,8 @@
 use std::collections::HashMap;
 use std::sync::{OnceLock, Weak};
 
+use foldhash::fast::FixedState;
+
 use super::{Directory, NamedFile};
 use crate::disk::Mode;
 use crate::format::FileName;
@@ -24,41 +26,44 @@ pub(crate) struct DataFile {
     size_bytes: OnceLock<u64>,
     held_bytes: Tally,
     held_effects: Tally,
-    damaged_reads: Tally,
+    held_effect_bytes: Tally,
 }
 
 /// What a holder needs of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Weight {
     pub bytes: u64,
-    /// In a segment, effects are counted instead of their bytes, which folding makes garbage.
     pub effects: u64,
+    /// Part of `bytes`. Only folding them can tell how much of it is garbage.
+    pub effect_bytes: u64,
 }
 
 impl DataFile {
     pub(super) fn new(name: FileName, unlinked: Option<Arc<NamedFile>>) -> Arc<Self> {
-        let [held_bytes, held_effects, damaged_reads] = Default::default();
+        let [held_bytes, held_effects, held_effect_bytes] = Default::default();
         let size_bytes = OnceLock::new();
-        Arc::new(Self { name, unlinked, size_bytes, held_bytes, held_effects, damaged_reads })
+        Arc::new(Self { name, unlinked, size_bytes, held_bytes, held_effects, held_effect_bytes })
     }
 
     pub fn held(&self) -> Weight {
-        let [bytes, effects] =
-            [&self.held_bytes, &self.held_effects].map(|tally| tally.load(Ordering::Relaxed));
-        Weight { bytes, effects }
+        let tallies = [&self.held_bytes, &self.held_effects, &self.held_effect_bytes];
+        let [bytes, effects, effect_bytes] = tallies.map(|tally| tally.load(Ordering::Relaxed));
+        Weight { bytes, effects, effect_bytes }
     }
 
-    pub fn add(&self, Weight { bytes, effects }: Weight) {
+    pub fn add(&self, Weight { bytes, effects, effect_bytes }: Weight) {
         self.held_bytes.fetch_add(bytes, Ordering::Relaxed);
         if effects > 0 {
             self.held_effects.fetch_add(effects, Ordering::Relaxed);
+            self.held_effect_bytes.fetch_add(effect_bytes, Ordering::Relaxed);
         }
     }
 
-    pub fn subtract(&self, Weight { bytes, effects }: Weight) {
+    pub fn subtract(&self, Weight { bytes, effects, effect_bytes }: Weight) {
         self.held_bytes.fetch_sub(bytes, Ordering::Relaxed);
         if effects > 0 {
             self.held_effects.fetch_sub(effects, Ordering::Relaxed);
+            self.held_effect_bytes.fetch_sub(effect_bytes, Ordering::Relaxed);
         }
     }
 }
@@ -71,7 +76,7 @@ pub(crate) struct Lease {
 
 impl Lease {
     pub fn new(file: Arc<DataFile>, bytes: u64) -> Self {
-        let weight = Weight { bytes, effects: 0 };
+        let weight = Weight { bytes, ..Weight::default() };
         file.add(weight);
         Self { file, weight }
     }
@@ -93,14 +98,21 @@ type OpenFile = (FileName, Arc<NamedFile>);
 
 pub(crate) struct DataFiles {
     pub dir: Directory,
-    held: Mutex<HashMap<FileName, Weak<DataFile>>>,
+    held: Mutex<HashMap<FileName, Weak<DataFile>, FixedState>>,
+    /// The first damage that a read has met in each.
+    damage: Mutex<HashMap<FileName, Error, FixedState>>,
     /// Oldest first, or `None` once the directory has been given up.
     open: RwLock<Option<Vec<OpenFile>>>,
 }
 
 impl DataFiles {
     pub(super) fn new(dir: Directory) -> Self {
-        Self { dir, held: Mutex::default(), open: RwLock::new(Some(Vec::new())) }
+        Self {
+            dir,
+            held: Mutex::default(),
+            damage: Mutex::default(),
+            open: RwLock::new(Some(Vec::new())),
+        }
     }
 
     /// The manifest must name the file, and go on doing so until this returns.
@@ -135,6 +147,7 @@ impl DataFiles {
     /// Closes a file that is being removed.
     pub(super) fn forget(&self, name: FileName) {
         self.held.lock().remove(&name);
+        self.damage.lock().remove(&name);
         self.open.write().iter_mut().for_each(|files| files.retain(|(open, _)| *open != name));
     }
 
@@ -146,20 +159,31 @@ impl DataFiles {
         length: usize,
         checksum: u32,
     ) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; length];
-        let read = self.kept_open(file)?.read_held(offset, &mut bytes).and_then(|()| {
-            let is_intact = crc32fast::hash(&bytes) == checksum;
-            if is_intact { Ok(bytes) } else { Err(self.dir.corrupt(file.name, offset)) }
-        });
-        if matches!(read, Err(Error::Corrupt { .. })) {
-            file.damaged_reads.fetch_add(1, Ordering::Relaxed);
-        }
-        read
+        self.noting_damage(file, || {
+            let mut bytes = vec![0; length];
+            self.kept_open(file)?.read_held(offset, &mut bytes)?;
+            if crc32fast::hash(&bytes) != checksum {
+                return Err(self.dir.corrupt(file.name, offset));
+            }
+            Ok(bytes)
+        })
     }
 
-    /// Whether a read has met damage in the file.
+    pub fn noting_damage<T>(&self, file: &DataFile, read: impl FnOnce() -> Result<T>) -> Result<T> {
+        read().inspect_err(|error| {
+            if error.is_damage() {
+                self.damage.lock().entry(file.name).or_insert_with(|| error.clone());
+            }
+        })
+    }
+
+    /// What reads have met, in no order.
+    pub(super) fn damage(&self) -> Vec<(FileName, Error)> {
+        self.damage.lock().iter().map(|(name, error)| (*name, error.clone())).collect()
+    }
+
     pub fn is_damaged(&self, name: FileName) -> bool {
-        self.find(name).is_some_and(|file| file.damaged_reads.load(Ordering::Relaxed) > 0)
+        self.damage.lock().contains_key(&name)
     }
 
     /// Opens it for one long read.

@@ -126,8 +126,8 @@ impl Files {
     }
 
     /// Switches to the published layer that covers `span`.
-    pub fn adopt_layer(&self, span: Span, size_bytes: u64, deletion_bytes: u64) -> Result<()> {
-        self.amend_history(|manifest| manifest.put_layer(span, deletion_bytes))?;
+    pub fn adopt_layer(&self, span: Span, size_bytes: u64, overlay_bytes: u64) -> Result<()> {
+        self.amend_history(|manifest| manifest.put_layer(span, overlay_bytes))?;
         let layer_bytes = &mut self.sizes.lock().layer_bytes;
         layer_bytes.retain(|start, _| *start < span.start);
         layer_bytes.insert(span.start, size_bytes);
@@ -187,6 +187,12 @@ impl Files {
             self.read_manifest(|manifest| names.retain(|name| manifest.has_replaced(*name)));
         }
         names
+    }
+
+    /// Fails if a read has met damage on which the next opening would fail.
+    pub fn check_undamaged(&self) -> Result<()> {
+        let is_named = |(name, _): &(FileName, _)| self.read_manifest(|it| it.names(*name));
+        self.data.damage().into_iter().find(is_named).map_or(Ok(()), |(_, error)| Err(error))
     }
 
     /// What is held of one of the files.

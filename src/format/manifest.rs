@@ -63,8 +63,8 @@ pub(crate) struct SegmentInfo {
 #[serde(deny_unknown_fields)]
 pub(crate) struct IncrementInfo {
     pub end: Timestamp,
-    /// What its deletions take, which only a whole checkpoint can drop.
-    pub deletion_bytes: u64,
+    /// What its deletions and renewals take, of which only a whole checkpoint is rid.
+    pub overlay_bytes: u64,
 }
 
 impl SegmentInfo {
@@ -197,13 +197,13 @@ impl Manifest {
     }
 
     /// Puts a layer in the place of those that it covers.
-    pub fn put_layer(&mut self, Span { start, end }: Span, deletion_bytes: u64) {
+    pub fn put_layer(&mut self, Span { start, end }: Span, overlay_bytes: u64) {
         self.truncate_layers(start);
         if start == Timestamp::ZERO {
             self.checkpoint = Some(end);
             self.dropped_at.retain(|dropped| *dropped > end);
         } else {
-            self.increments.push(IncrementInfo { end, deletion_bytes });
+            self.increments.push(IncrementInfo { end, overlay_bytes });
         }
     }
 

@@ -34,7 +34,8 @@ pub(crate) use index::{Cursor, Direction, KeyRange, Locate, Span};
 pub(crate) use install::{Changes, Install, Prepared, Recorder, Write};
 pub(crate) use interface::{Store, VisitState};
 pub(crate) use journal::{
-    Ancestors, Extent, Fetched, JournalStore, Record, RecordId, RecordSource, Records, Restated,
+    Ancestors, Extent, Fetched, JournalStore, Link, Record, RecordId, RecordSource, Records,
+    Restated,
 };
 pub(crate) use latch_set::{AllLatched, LatchSet};
 pub(crate) use latches::{Busy, Latches, Patience};

@@ -213,11 +213,13 @@ impl Chunk {
     /// The updates, one after another.
     pub fn read(&self, source: Source<'_>) -> Result<Vec<u8>> {
         let (file, spilled_at) = self.place();
-        let file = source.files.open(file)?;
-        match spilled_at {
-            None => self.read_original(source, file),
-            Some(offset) => self.read_spilled(source, &file, offset),
-        }
+        source.files.noting_damage(file, || {
+            let file = source.files.open(file)?;
+            match spilled_at {
+                None => self.read_original(source, file),
+                Some(offset) => self.read_spilled(source, &file, offset),
+            }
+        })
     }
 
     fn read_spilled(&self, source: Source<'_>, file: &NamedFile, offset: u64) -> Result<Vec<u8>> {

@@ -5,6 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anabranch::types::Set;
 use anabranch::{Builder, Database, Durability, Retention, Snapshot, StoreKind};
 
 use crate::files::{directory_bytes, named};
@@ -224,5 +225,51 @@ fn the_map_store_reads_increments_and_merges_them_and_a_reader_sees_them_too() {
         assert_eq!(named(dir, "increment-").len(), 0);
         db.close().unwrap();
         assert_opens_with(dir, 9..KEYS);
+    });
+}
+
+#[test]
+fn renewals_do_not_pile_up() {
+    const RENEWED: u64 = 20_000;
+    alone(|dir| {
+        let db = latest().unmaintained().open(dir).unwrap();
+        let table = rows(&db);
+        fill(&db, &table, 0..RENEWED, 1);
+        let renew = |keys: &mut dyn Iterator<Item = u64>| {
+            let lifetime = Duration::from_secs(3600);
+            commit(&db, |tx| keys.map(|key| tx.expire(&table, &key, lifetime)).collect());
+            db.checkpoint().unwrap();
+            db.stats().checkpoint_bytes
+        };
+        let live_bytes = renew(&mut (0..RENEWED));
+        for round in 0..40 {
+            let bytes = renew(&mut (round % 4..RENEWED).step_by(4));
+            assert!(bytes < live_bytes * 5 / 2, "{bytes} for {live_bytes} in round {round}");
+        }
+    });
+}
+
+#[test]
+fn large_elements_that_come_and_go_do_not_pile_up_and_those_that_stay_are_seldom_rewritten() {
+    alone(|dir| {
+        let db = latest().cache_bytes(64 << 20).open(dir).unwrap();
+        let sets = db.table::<u64, Set<String>>("sets").unwrap();
+        for element in 0..KEYS / 64 {
+            commit(&db, |tx| {
+                (0..64).try_for_each(|n| tx.add(&sets, &n, format!("{element:ROW_BYTES$}")))
+            });
+            db.sync().unwrap();
+        }
+        assert!(db.stats().checkpoints <= 6, "{:?}", db.stats());
+        commit(&db, |tx| (0..20_000).try_for_each(|n| tx.add(&sets, &0, n.to_string())));
+        let large = "x".repeat(100_000);
+        for round in 0..200 {
+            commit(&db, |tx| tx.add(&sets, &0, large.clone()));
+            commit(&db, |tx| tx.remove(&sets, &0, large.clone()));
+            if round % 20 == 0 {
+                db.sync().unwrap();
+                eventually("it is small", || bytes_in_use(dir) < 3 * DATA_BYTES);
+            }
+        }
     });
 }

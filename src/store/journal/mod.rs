@@ -18,6 +18,6 @@ mod store;
 
 pub(crate) use fetched::Fetched;
 pub(crate) use lineage::{Ancestors, Records};
-pub(crate) use record::{Extent, Record, RecordId, Restated};
+pub(crate) use record::{Extent, Link, Record, RecordId, Restated};
 pub(crate) use source::RecordSource;
 pub(crate) use store::JournalStore;

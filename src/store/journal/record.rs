@@ -8,8 +8,8 @@ use std::sync::Weak;
 
 use crate::codec::{Encoded, Encoding};
 use crate::directory::{DataFile, DataFiles, Weight};
+use crate::format::Position;
 use crate::format::frame::{self, Change, Update};
-use crate::format::{FileName, Position};
 use crate::journal::{FrameWriter, Unwritten};
 use crate::store::stored::StoredUpdate;
 use crate::sync::{Arc, Mutex};
@@ -227,14 +227,14 @@ impl Drop for Effect {
 
 impl Payload {
     fn new(extent: Extent) -> Self {
-        extent.file().inspect(|file| file.add(extent.weight_in(file)));
+        extent.file().inspect(|file| file.add(extent.weight()));
         Self(extent)
     }
 }
 
 impl Drop for Payload {
     fn drop(&mut self) {
-        self.0.file().inspect(|file| file.subtract(self.0.weight_in(file)));
+        self.0.file().inspect(|file| file.subtract(self.0.weight()));
     }
 }
 
@@ -268,12 +268,13 @@ impl Extent {
         }
     }
 
-    fn weight_in(&self, file: &DataFile) -> Weight {
-        let is_effect = matches!(self.kind, Kind::Effect | Kind::RecoveredEffect);
-        if is_effect && matches!(file.name, FileName::Segment(_)) {
-            Weight { bytes: 0, effects: 1 }
-        } else {
-            Weight { bytes: self.bytes as u64 + u64::from(self.framing_bytes), effects: 0 }
+    fn weight(&self) -> Weight {
+        let bytes = self.bytes as u64 + u64::from(self.framing_bytes);
+        match self.kind {
+            Kind::State | Kind::RecoveredState => Weight { bytes, ..Weight::default() },
+            Kind::Effect | Kind::RecoveredEffect => {
+                Weight { bytes, effects: 1, effect_bytes: bytes }
+            }
         }
     }
 }

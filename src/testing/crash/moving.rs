@@ -271,6 +271,7 @@ fn damage_to_a_moved_value_names_its_file_and_heals_once_the_row_is_replaced() {
         let (file, table) = (damage(&scene, prefix, key, round), texts(&scene.db, "texts"));
         assert_fails!(scene.db.snapshot().get(&table, &key), Error::Corrupt { path, .. } if *path == file);
         assert_eq!(scene.db.snapshot().get(&table, &0).unwrap(), Some(text(0, 2)));
+        assert_fails!(scene.db.checkpoint(), Error::Corrupt { path, .. } if *path == file);
         write(&scene.db, &mut scene.rows, 0..1, 5).unwrap();
         assert_fails!(scene.db.checkpoint(), Error::Corrupt { path, .. } if *path == file);
 
@@ -293,7 +294,7 @@ fn a_damaged_value_that_only_an_old_snapshot_reads_keeps_its_file_and_the_rest_i
         stall.await_arrival();
         let file = damage(&scene, "segment-", 1, 2);
         drop(stall);
-        assert_fails!(checkpointer.join().unwrap(), Error::Corrupt { path, .. } if *path == file);
+        checkpointer.join().unwrap().unwrap();
         file
     });
     let table = texts(&scene.db, "texts");
@@ -317,6 +318,46 @@ fn a_layer_that_is_cut_short_or_removed_is_named_by_a_read() {
             db.snapshot().get(&table, &2),
             Error::Corrupt { path, .. } | Error::MissingFile { path } if *path == file
         );
+    }
+}
+
+#[test]
+fn a_missing_file_heals_once_its_rows_are_replaced() {
+    let disk = SimulatedDisk::new(0);
+    let put = |db: &Database, key| db.write(|tx| tx.put(&texts(db, "texts"), &key, text(key, 1)));
+    let db = settings(&disk).open(DIR).unwrap();
+    put(&db, 0).and_then(|()| db.checkpoint()).and_then(|()| put(&db, 1)).unwrap();
+    let (table, file) = (texts(&db, "texts"), files_named(&disk, "checkpoint-").remove(0));
+    disk.tamper(&file, None);
+    assert_fails!(db.snapshot().get(&table, &0), Error::MissingFile { path } if *path == file);
+    assert_fails!(db.checkpoint(), Error::MissingFile { path } if *path == file);
+
+    db.write(|tx| tx.delete(&table, &0)).and_then(|()| db.checkpoint()).unwrap();
+    cut_power(&disk, db);
+    let db = settings(&disk).open(DIR).unwrap();
+    let found = [0, 1].map(|key| db.snapshot().get(&texts(&db, "texts"), &key).unwrap());
+    assert_eq!(found, [None, Some(text(1, 1))]);
+}
+
+#[test]
+fn a_checkpoint_goes_on_reporting_damage_for_as_long_as_the_retention_keeps_it() {
+    for retention in [Retention::Everything, Retention::Timestamps(3)] {
+        let Scene { disk, db, rows, old } = Scene::before(Kind::Increment, 0);
+        db.close().unwrap();
+        let db = settings(&disk).retention(retention).open(DIR).unwrap();
+        let mut scene = Scene { disk, db, rows, old };
+        read_unopened(&scene.db).unwrap();
+        let (table, _) = (texts(&scene.db, "texts"), lists(&scene.db));
+        let file = damage(&scene, "checkpoint-", 9, 1);
+        assert_fails!(scene.db.snapshot().get(&table, &9), Error::Corrupt { .. });
+        for round in 5..8 {
+            write(&scene.db, &mut scene.rows, 9..10, round).unwrap();
+            assert_fails!(scene.db.checkpoint(), Error::Corrupt { path, .. } if *path == file);
+        }
+        write(&scene.db, &mut scene.rows, 9..10, 8).unwrap();
+        assert_eq!(scene.db.checkpoint().is_ok(), retention != Retention::Everything);
+        cut_power(&scene.disk, scene.db);
+        assert_eq!(settings(&scene.disk).open(DIR).is_ok(), retention != Retention::Everything);
     }
 }
 
