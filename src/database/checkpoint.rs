@@ -127,11 +127,12 @@ impl Instance {
         Ok(())
     }
 
-    /// Whether it pays to merge the layers that end at `at`, as it can when an old snapshot has ended.
+    /// Whether to merge the layers that end at `at`. The map store always does, and for the journal store it
+    /// can come to pay when an old snapshot ends.
     fn can_merge(&self, files: &Files, space: &Space, at: Timestamp) -> bool {
-        let layers = || files.read_manifest(|manifest| manifest.layers().count());
-        let pays = |it: Outlook| it.plan.payoff > 0 && it.plan.kept_layers + 1 < layers();
-        self.outlook(files, space, at).is_some_and(pays)
+        let layers = files.read_manifest(|manifest| manifest.layers().count());
+        let pays = |it: Outlook| it.plan.payoff > 0 && it.plan.kept_layers + 1 < layers;
+        layers > 1 && self.outlook(files, space, at).is_none_or(pays)
     }
 
     /// `None` if it would be one that there is already.

@@ -16,6 +16,7 @@ mod frozen;
 mod live;
 pub(crate) mod reader;
 mod recovery;
+mod replacements;
 mod replay;
 mod spill;
 mod tail;

@@ -232,6 +232,7 @@ impl FrameWriter {
     #[inline]
     pub fn clear(&mut self) {
         self.early.clear();
+        self.awaiting = None;
         if self.copies.iter().any(|copies| !copies.is_empty()) {
             self.copies = Default::default();
         }

@@ -90,6 +90,25 @@ fn the_journal_store_finds_a_hot_keys_value_without_replaying_its_history() {
 }
 
 #[test]
+fn a_full_cache_takes_in_what_is_often_read_and_keeps_most_of_it_through_a_scan() {
+    let some_thousand = |builder: Builder| builder.cache_bytes(512 << 10);
+    on_with(&[Store::JournalUncached], some_thousand, |db, _| {
+        let table = db.table::<u64, Register<Probe>>("probes").unwrap();
+        commit(db, |tx| (0..6000).try_for_each(|key| tx.put(&table, &key, Probe(key))));
+        let snapshot = db.snapshot();
+        let misses_in = |mut keys: std::ops::Range<u64>| {
+            let is_right = |key| snapshot.get_with(&table, &key, |it| it.0).unwrap() == Some(key);
+            calls_in(|| assert!(keys.all(is_right)))
+        };
+        let at_first = misses_in(5800..6000);
+        (0..100).for_each(|_| _ = misses_in(5800..6000));
+        assert!(at_first > 100 && misses_in(5800..6000) == 0);
+        misses_in(0..5800);
+        assert!(misses_in(5800..6000) < at_first / 4);
+    });
+}
+
+#[test]
 fn a_borrowed_read_does_not_clone_the_value() {
     on(Store::MAPS, |db, _| {
         let table = db.table::<Probe, Register<Probe>>("latest").unwrap();

@@ -221,7 +221,7 @@ fn the_map_store_reads_increments_and_merges_them_and_a_reader_sees_them_too() {
         db.close().unwrap();
 
         let db = Database::open(dir).unwrap();
-        put(&db, &rows(&db), 9).and_then(|_| db.checkpoint()).unwrap();
+        db.checkpoint().and_then(|()| put(&db, &rows(&db), 9)).unwrap();
         assert_eq!(named(dir, "increment-").len(), 0);
         db.close().unwrap();
         assert_opens_with(dir, 9..KEYS);

@@ -14,6 +14,9 @@ use crate::sync::{CachePadded, Mutex};
 const SHARDS: usize = if cfg!(anabranch_loom) { 1 } else { 16 };
 /// Each overwrite looks at this many entries for dead ones, which keeps those to about half.
 const SWEPT_PER_OVERWRITE: usize = 2;
+/// A full cache takes one in this many of the states that are cheap to read again. What is often used
+/// soon gets in, a scan pushes little out, and the allocator is spared most of the turnover.
+const ADMITTED_ONE_IN: u64 = 8;
 
 pub(super) struct Cache {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
@@ -27,6 +30,7 @@ struct Shard {
     order: VecDeque<RecordId>,
     /// The place in `order` that was last looked at for a dead record.
     swept: usize,
+    applicants: u64,
     bytes: usize,
 }
 
@@ -74,6 +78,12 @@ impl Cache {
         if overwrites {
             (0..SWEPT_PER_OVERWRITE).for_each(|_| shard.sweep_one(evicted));
         }
+        if shard.bytes + poststate.bytes > self.shard_bytes
+            && !poststate.is_derived
+            && !shard.admits()
+        {
+            return;
+        }
         shard.bytes += poststate.bytes;
         shard.shrink_to(self.shard_bytes, evicted);
         let entry = Entry { poststate: poststate.clone(), table, was_read: false };
@@ -103,6 +113,12 @@ impl Cache {
 }
 
 impl Shard {
+    /// Not in turn, or a pattern of reads could keep one key out for good.
+    fn admits(&mut self) -> bool {
+        self.applicants += 1;
+        (FixedState::default().hash_one(self.applicants) >> 32).is_multiple_of(ADMITTED_ONE_IN)
+    }
+
     fn shrink_to(&mut self, bytes: usize, evicted: &mut Vec<Poststate>) {
         while self.bytes > bytes
             && let Some(oldest) = self.order.pop_front()

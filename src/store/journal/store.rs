@@ -187,8 +187,10 @@ impl<K: Key, D: DataType> Store<K, D> for JournalStore<K, D> {
                 {
                     let new = record.state.insert(new);
                     let built_on = newest.filter(|_| !update.change.replaces());
-                    let poststate =
+                    let mut poststate =
                         Poststate::new(Arc::new(state), update.payload.bytes.len(), built_on);
+                    // The key's next commit is then likely to need it too.
+                    poststate.is_derived = newest.is_some();
                     let Replayer { source, table, .. } = &*self.replayer;
                     source.keep(table.id, hash, previous, new, poststate, &mut fetched.spare);
                 }
