@@ -2,7 +2,9 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-check-cfg=cfg(feature, values(\"cli\", \"model\"))");
+    println!(
+        "cargo::rustc-check-cfg=cfg(feature, values(\"cli\", \"model\", \"nats\", \"replica\"))"
+    );
     println!("cargo::rustc-cfg=feature=\"model\"");
     println!("cargo::rustc-cfg=anabranch_loom");
 

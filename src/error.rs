@@ -196,20 +196,21 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
 
-    /// The journal failed while this commit was on its way to the disk. After reopening it is either
-    /// wholly there or wholly absent. Running it again may apply it twice.
+    /// The journal failed while this commit was on its way to the disk, or a replica sent it and did not
+    /// hear back. In the end it is either wholly there or wholly absent. Running it again may apply it twice.
     #[error("the commit may or may not be durable: {cause}")]
     #[non_exhaustive]
     OutcomeUnknown {
-        /// The journal's failure.
+        /// What failed.
         cause: Box<Error>,
     },
 
-    /// The journal has failed, so writes are refused until the database is reopened. Reads go on.
+    /// The journal has failed, or a replica cannot follow its log, so writes are refused until the database is
+    /// reopened. Reads go on.
     #[error("writes are refused until the database is reopened: {cause}")]
     #[non_exhaustive]
     Halted {
-        /// The journal's failure.
+        /// What failed.
         cause: Box<Error>,
     },
 
@@ -350,6 +351,83 @@ pub enum Error {
     /// The database was opened only for reading.
     #[error("the database is open only for reading")]
     ReadOnly,
+
+    /// A replica did not hear from its log in time. Nothing was sent, so it is safe to try again.
+    #[error("the replica's log is unavailable: {cause}")]
+    #[non_exhaustive]
+    Unavailable {
+        /// The last failure, or else the timeout.
+        cause: Box<Error>,
+    },
+
+    /// A replica's log failed, or refused a request.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    Log {
+        /// What was being done, for people to read.
+        action: &'static str,
+        /// What the client or the server said.
+        cause: Arc<dyn std::error::Error + Send + Sync>,
+    },
+
+    /// This replica has not declared the table as it needs to, or a write was refused because another
+    /// has not.
+    #[error(
+        "table `{table}`: every replica must declare it before it is written and for as long as it \
+         exists, and as ordered once writers have scanned it"
+    )]
+    #[non_exhaustive]
+    Undeclared {
+        /// The table's name.
+        table: String,
+    },
+
+    /// A replica does not offer this.
+    #[error("a replica does not offer `{operation}`")]
+    #[non_exhaustive]
+    Unsupported {
+        /// The method's name.
+        operation: &'static str,
+    },
+
+    /// A replica and its log do not agree.
+    #[cfg(feature = "replica")]
+    #[error("at position {position} of the log: {cause}")]
+    #[non_exhaustive]
+    Diverged {
+        /// The number of the message at which that showed.
+        position: u64,
+        /// How they differ.
+        cause: Divergence,
+    },
+}
+
+/// How a replica and its log disagree.
+#[cfg(feature = "replica")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum Divergence {
+    /// Messages are missing, and no snapshot covers them.
+    #[error("messages are missing, and no intact snapshot covers them")]
+    Gap,
+    /// The log is that of another cluster, or has been made anew.
+    #[error("the log belongs to another cluster, or has been made anew")]
+    OtherCluster,
+    /// The log has lost or changed a message that a replica had applied.
+    #[error("the log has lost or changed a message that a replica had applied")]
+    Rewritten,
+    /// Another replica has applied other messages, or reached other results.
+    #[error("another replica has applied other messages, or reached other results")]
+    Hash,
+    /// A message is damaged, or from a later release.
+    #[error("the message is damaged, or from a later release")]
+    Unreadable,
+    /// The log is empty, but a snapshot or the replica's directory has data.
+    #[error("the log is empty, but a snapshot or the directory has data; seed a new cluster")]
+    LostLog,
+    /// A seed was given for a log that has a cluster already.
+    #[error("the log has a cluster already, so it cannot be seeded")]
+    AlreadyFounded,
 }
 
 impl Error {
@@ -410,6 +488,13 @@ impl Error {
     pub(crate) fn is_lack_of_room(&self) -> bool {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
+    /// A wait for a replica's log that ran out.
+    #[cfg(feature = "replica")]
+    pub(crate) fn timed_out() -> Self {
+        let cause = Arc::new(io::Error::from(io::ErrorKind::TimedOut));
+        Self::Log { action: "hear from the log", cause }
     }
 
     /// For `map_err` on a call to the disk.

@@ -85,6 +85,11 @@ pub trait TuplePrefix<K>: Send + Sync + 'static {
     /// Whether `key` comes before all keys with this prefix, has it, or comes after them.
     #[doc(hidden)]
     fn locate(&self, key: &K) -> Ordering;
+
+    /// The fields as a list in the readable encoding, if they read back from that.
+    #[doc(hidden)]
+    #[cfg(feature = "replica")]
+    fn encoded(&self) -> Option<Vec<u8>>;
 }
 
 macro_rules! tuple_prefix {
@@ -92,6 +97,13 @@ macro_rules! tuple_prefix {
         impl<$($leading: Key + Ord,)+ $($rest),+> TuplePrefix<($($leading,)+ $($rest),+)> for ($($leading,)+) {
             fn locate(&self, key: &($($leading,)+ $($rest),+)) -> Ordering {
                 ($(&key.$field,)+).cmp(&($(&self.$field,)+))
+            }
+
+            #[cfg(feature = "replica")]
+            fn encoded(&self) -> Option<Vec<u8>> {
+                let mut bytes = Vec::new();
+                let encoding = codec::encode_key(&mut bytes, &codec::key(self), true, None).ok()?;
+                (encoding != codec::Encoding::Compact).then_some(bytes)
             }
         }
     };

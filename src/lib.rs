@@ -30,7 +30,8 @@
 //!
 //! The engine implements "Models for Storage in Database Backends" (Schiebelbein, Hatia, Bieniusa,
 //! Petri, Ferreira and Shapiro, PaPoC 2024). The feature `model` adds that paper's rules as an
-//! executable reference, and `cli` builds the `anabranch` tool.
+//! executable reference, and `cli` builds the `anabranch` tool. `replica` and `nats` let several machines
+//! share one database.
 
 // Each module uses only those above it, apart from the plain types of this first group.
 mod error;
@@ -63,6 +64,9 @@ mod engine;
 
 mod database;
 
+#[cfg(feature = "replica")]
+pub mod replica;
+
 #[cfg(any(fuzzing, test))]
 #[cfg(not(anabranch_loom))]
 mod testing;
@@ -82,7 +86,7 @@ pub use error::{CodecError, Error, Result};
 pub use key::{Key, PrefixKey, TuplePrefix};
 pub use limit::Limit;
 pub use options::{Durability, Isolation, Retention, StoreKind};
-pub use stats::{Refusals, Stats};
+pub use stats::{Refusals, ReplicaStats, Stats};
 pub use timestamp::Timestamp;
 
 /// Runs the examples in the README and the guide as tests.

@@ -5,7 +5,7 @@ use std::fmt;
 /// A bound whose breach gives [`Error::TooLarge`](crate::Error::TooLarge).
 ///
 /// Bytes and nesting are measured on the encoded form, so those limits apply only to a database
-/// that has a directory. A later release may raise a limit, and never lowers one.
+/// that has a directory or is a replica. A later release may raise a limit, and never lowers one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Limit {
@@ -24,6 +24,8 @@ pub enum Limit {
     NameBytes,
     /// Tables in one database: 16,384.
     Tables,
+    /// Bytes that one transaction sends to a replica's log, with the keys that it guards: 1,000 KiB.
+    RecordBytes,
 }
 
 impl Limit {
@@ -37,6 +39,7 @@ impl Limit {
             Self::Nesting => 64,
             Self::NameBytes => 255,
             Self::Tables => 1 << 14,
+            Self::RecordBytes => 1000 << 10,
         }
     }
 }
@@ -51,6 +54,7 @@ impl fmt::Display for Limit {
             Self::Nesting => "levels of nesting",
             Self::NameBytes => "bytes in a name",
             Self::Tables => "tables in a database",
+            Self::RecordBytes => "bytes in a replica's transaction",
         };
         write!(f, "{} {unit}", self.max())
     }

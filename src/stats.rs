@@ -36,6 +36,32 @@ pub struct Stats {
     pub checkpoints: u64,
     /// Checkpoints that failed. The journal keeps growing until one succeeds.
     pub failed_checkpoints: u64,
+    /// Present on a replica. There `commits` counts those of every replica, and `checkpoints` the snapshots
+    /// that this one has published or saved.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replica: Option<ReplicaStats>,
+}
+
+/// How a replica stands with its log.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
+pub struct ReplicaStats {
+    /// The number of the last message that it has applied.
+    pub position: u64,
+    /// Messages that it knows of and has yet to apply. It asks every second.
+    pub lag: u64,
+    /// Milliseconds since the log last gave it a message or answered it.
+    pub silent_millis: u64,
+    /// Its commits that wait to be sent, or for their verdict.
+    pub in_flight: u64,
+    /// Messages in the log.
+    pub log_messages: u64,
+    /// Their bytes.
+    pub log_bytes: u64,
+    /// The replicas that the log counts as live.
+    pub members: u64,
+    /// Whether it has stopped following the log, and so refuses writes.
+    pub is_halted: bool,
 }
 
 /// Refused commits, by the [`Error`] that they returned.

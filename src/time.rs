@@ -6,6 +6,7 @@ use crate::Timestamp;
 
 /// Nanoseconds since 1970. A key is *overdue* once its deadline is at or before the time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[cfg_attr(feature = "replica", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Time(u64);
 
 impl Time {

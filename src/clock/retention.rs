@@ -37,6 +37,12 @@ impl RetentionWindow {
         }
     }
 
+    /// Keeps a window that reaches back from going below `start`.
+    #[cfg(feature = "replica")]
+    pub fn start_at(&self, start: Timestamp) {
+        self.start.fetch_max(start.get(), Ordering::Release);
+    }
+
     /// Notes that the clock had reached `clock` as long ago as `age`, and moves the window on.
     pub fn observe(&self, clock: Timestamp, age: Duration) {
         let Retention::For(length) = self.retention else { return };

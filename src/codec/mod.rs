@@ -23,6 +23,8 @@ use serde::de::DeserializeOwned;
 
 pub(crate) use cbor::{Reader, Token};
 pub(crate) use failure::Failure;
+#[cfg(feature = "replica")]
+pub(crate) use read_back::gives_same_bytes;
 pub(crate) use read_back::{
     Copies, Equals, Subject, compared, encode, encode_alike, encode_keeping, encode_key,
     encode_unchecked, has_all_of, is_lossless, is_stored_as, key, loses_nothing, payload,

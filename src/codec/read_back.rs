@@ -128,6 +128,18 @@ pub(crate) fn loses_nothing(value: &dyn Subject, stored: Encoded<'_>) -> bool {
     has_all_of(value, stored) || encodes_as(value, stored)
 }
 
+/// Whether `value` encodes to the very bytes of `stored`.
+#[cfg(feature = "replica")]
+pub(crate) fn gives_same_bytes(
+    value: &dyn Subject,
+    stored: Encoded<'_>,
+    scratch: &mut Vec<u8>,
+) -> bool {
+    scratch.clear();
+    encode_unchecked(scratch, value, Dialect::Exact)
+        .is_ok_and(|encoding| Encoded { encoding, bytes: scratch } == stored)
+}
+
 /// As [`encode`]. A key `is_new` unless it has been stored before.
 pub(crate) fn encode_key(
     out: &mut Vec<u8>,

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::catalog::open_tables;
+use super::catalog::{Tables, open_tables};
 use super::checkpoint::OnClose;
 use super::instance::Instance;
 use crate::clock::Role;
-use crate::directory::{Directory, copy_prefix, write_checkpoint};
+use crate::directory::{CheckpointFile, Directory, copy_prefix, write_checkpoint};
 use crate::engine::{ReadOnly, Session};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::sync::{Arc, block_on, random};
@@ -35,8 +35,8 @@ impl Instance {
     }
 
     fn back_up_memory(&self, target: &Directory) -> Result<()> {
-        let snapshot = Session::begin(&self.core, Role::Reader);
-        let (at, tables) = (snapshot.timestamp(), self.catalog.tables());
+        let (snapshot, tables) = self.snapshot_with_tables();
+        let at = snapshot.timestamp();
         let mut manifest = Manifest::empty(random(), self.core.window.retention());
         target.begin_copy(at)?;
         target.publish_empty_segment(manifest.salt, at)?;
@@ -44,7 +44,7 @@ impl Instance {
             target,
             manifest.salt,
             Span { start: Timestamp::ZERO, end: at },
-            |file| self.export(&open_tables(&tables), at, OnClose::Cancel, file, None),
+            |file| self.export_present(&tables, at, file),
         )?;
         manifest.tables = tables.values().map(|entry| entry.info.clone()).collect();
         manifest.tables.sort_unstable_by_key(|table| table.id);
@@ -53,5 +53,34 @@ impl Instance {
         manifest.segments.push(SegmentInfo::starting_now(at));
         target.write_manifest(&manifest)?;
         Ok(())
+    }
+
+    /// A replica drops a table when its log says so, without waiting for a backup.
+    fn snapshot_with_tables(&self) -> (Session, Arc<Tables>) {
+        loop {
+            let (tables, snapshot) =
+                (self.catalog.tables(), Session::begin(&self.core, Role::Reader));
+            if Arc::ptr_eq(&tables, &self.catalog.tables()) {
+                return (snapshot, tables);
+            }
+        }
+    }
+
+    fn export_present(
+        &self,
+        tables: &Tables,
+        at: Timestamp,
+        file: &mut CheckpointFile<'_>,
+    ) -> Result<()> {
+        #[cfg(feature = "replica")]
+        if self.core.link().is_some() {
+            return tables.values().filter_map(|entry| entry.as_open()).try_for_each(|table| {
+                table.replicated().export(Span { start: at, end: at }, &mut |stamps, update| {
+                    self.core.check_open()?;
+                    file.push(stamps, update).map(drop)
+                })
+            });
+        }
+        self.export(&open_tables(tables), at, OnClose::Cancel, file, None).map(drop)
     }
 }

@@ -171,10 +171,28 @@ impl Builder {
     }
 
     pub(super) fn start_in_memory(&self) -> Open {
+        self.start_without_files(self.core_in_memory(), Catalog::default())
+    }
+
+    #[cfg(feature = "replica")]
+    pub(crate) fn clock_and_disk(&self) -> (WallClock, Arc<dyn Disk>) {
+        (Arc::clone(&self.wall_clock), Arc::clone(&self.disk))
+    }
+
+    /// Settings that change nothing in a directory.
+    #[cfg(feature = "replica")]
+    pub(super) fn for_seed(&self) -> Self {
+        let (wall_clock, disk) = self.clock_and_disk();
+        Self { wall_clock, disk, maintained: false, ..Self::default() }
+    }
+
+    pub(super) fn core_in_memory(&self) -> Core {
         let window = RetentionWindow::new(self.retention.unwrap_or_default(), Timestamp::ZERO);
-        let core = Core::new(Timestamp::ZERO, Arc::clone(&self.wall_clock), window, None);
-        let instance =
-            Instance::new(core, Catalog::default(), Sample::default(), Arc::clone(&self.disk), 0);
+        Core::new(Timestamp::ZERO, Arc::clone(&self.wall_clock), window, None)
+    }
+
+    pub(super) fn start_without_files(&self, core: Core, catalog: Catalog) -> Open {
+        let instance = Instance::new(core, catalog, Sample::default(), Arc::clone(&self.disk), 0);
         let open = Open::new(instance, None, self.feed_limits, self.max_attempts);
         // Committers collect too, so without the thread only an idle database keeps some garbage.
         if let Err(cause) = open.start_threads(self.maintained) {

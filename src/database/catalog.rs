@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use rpds::RedBlackTreeMapSync;
 
-use crate::engine::{AnyTable, Core, Rows};
+use crate::engine::{AnyTable, Core, Declared, Rows};
 use crate::format::manifest::Manifest;
 use crate::format::{TableId, TableInfo};
 use crate::store::StoredRecords;
@@ -28,6 +28,43 @@ pub(super) struct Catalog {
     pub migration: Mutex<Option<Migrating>>,
     /// The latest migration that this run has asked for under each name, and the types that it leads to.
     targets: Mutex<BTreeMap<String, (u32, TypeId)>>,
+    /// On a replica, the tables that it has types for.
+    pub declarations: Mutex<BTreeMap<String, Declaration>>,
+    /// Whether opening a table declares it.
+    pub declares_on_use: bool,
+}
+
+#[derive(Clone)]
+#[cfg_attr(not(feature = "replica"), allow(dead_code, reason = "only a replica declares"))]
+pub(crate) struct Declaration {
+    pub declared: Declared,
+    pub data_type: &'static str,
+    pub make: fn(&Arc<Core>, TableInfo) -> Result<Arc<dyn AnyTable>>,
+}
+
+impl Declaration {
+    pub fn plain<K: Key, D: DataType>(name: &str) -> Self {
+        let (name, data_type) = (name.to_owned(), D::NAME.to_owned());
+        Self {
+            declared: Declared { name, data_type, is_ordered: false },
+            data_type: D::NAME,
+            make: |core, info| {
+                Ok(Arc::new(Table::<K, D>::load(core, info, &StoredRecords::default())?))
+            },
+        }
+    }
+
+    #[cfg(feature = "replica")]
+    pub fn ordered<K: Key + Ord, D: DataType>(name: &str) -> Self {
+        Self {
+            declared: Declared { is_ordered: true, ..Self::plain::<K, D>(name).declared },
+            data_type: D::NAME,
+            make: |core, info| {
+                let table = Table::<K, D>::load(core, info, &StoredRecords::default())?;
+                Ok(Arc::new(Table::clone(&table.into_ordered())))
+            },
+        }
+    }
 }
 
 #[derive(Default)]
@@ -226,7 +263,7 @@ pub(super) fn has_unopened_records(tables: &Tables) -> bool {
     tables.values().any(|it| matches!(&it.contents, Contents::Stored(stored) if !stored.is_empty()))
 }
 
-pub(super) fn check_name(name: &str, data_type: &str) -> Result<()> {
+pub(crate) fn check_name(name: &str, data_type: &str) -> Result<()> {
     if name.len().max(data_type.len()) > Limit::NameBytes.max() {
         let table = name.chars().take(Limit::NameBytes.max()).collect();
         return Err(Error::TooLarge { table, limit: Limit::NameBytes });

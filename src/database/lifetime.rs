@@ -75,8 +75,12 @@ impl Open {
             return Ok(());
         }
         let mut running = self.running.lock();
-        self.core.close();
-        if running.includes_this_thread() {
+        let link = self.core.link();
+        // A replica must go on applying commits until it has heard of its own.
+        if link.is_none() {
+            self.core.close();
+        }
+        if running.includes_this_thread() || link.is_some_and(|it| it.runs_on_this_thread()) {
             // The last handle was inside a value or a woken task that one of our threads dropped.
             // That thread must end before the directory is freed, so another has to wait for it.
             // If none can be started, the lock is leaked rather than given up too soon.
@@ -87,7 +91,7 @@ impl Open {
         } else {
             mem::take(&mut *running).stop(&self.instance);
         }
-        self.core.journal().map_or(Ok(()), |journal| journal.check_health())
+        self.core.check_health()
     }
 
     /// Closes a forked child's copy, touching nothing that is the parent's. The threads do not exist
@@ -110,6 +114,10 @@ impl Running {
     fn stop(self, instance: &Instance) {
         // Each thread catches and reports its own panics.
         let join = |handle: thread::JoinHandle<()>| drop(handle.join());
+        if let Some(link) = instance.core.link() {
+            link.leave();
+            instance.core.close();
+        }
         instance.stop_maintenance();
         self.maintainers.into_iter().for_each(join);
         // Whatever touches the files must have ended before the directory is given up.

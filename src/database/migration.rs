@@ -89,6 +89,7 @@ impl Database {
         version: u32,
         mut convert: impl FnMut(OldRow<'_, OldK, OldD>, &mut NewRows<K, D>) -> Result<(), E>,
     ) -> Result<bool, E> {
+        self.core().refuse_on_replica("migrate")?;
         let instance = &*self.0.instance;
         instance.catalog.note_target(name, version, TypeId::of::<Table<K, D>>());
         if !instance.may_need_migration(name, version)? {

@@ -5,6 +5,9 @@ mod builder;
 mod catalog;
 mod checkpoint;
 mod compaction;
+mod declared;
+#[cfg(feature = "replica")]
+mod host;
 mod instance;
 mod lifetime;
 mod maintenance;
@@ -14,10 +17,13 @@ mod plan;
 mod read_only;
 mod relocation;
 mod sample;
+#[cfg(feature = "replica")]
+mod seed;
 mod space;
 mod stored_rows;
 mod tables;
 mod transact;
+mod waits;
 
 use std::fmt;
 use std::path::Path;
@@ -25,6 +31,12 @@ use std::path::Path;
 pub use builder::Builder;
 pub use old_row::OldRow;
 pub use transact::Committed;
+#[cfg(feature = "replica")]
+pub(crate) use {
+    catalog::{Declaration, check_name},
+    host::Host,
+    seed::Seed,
+};
 
 use crate::clock::Role;
 use crate::engine::{Core, Session};
@@ -79,8 +91,12 @@ impl Database {
     /// open with other Rust types.
     /// [`Error::Decode`] if what is stored does not fit these; then it may be tried with others.
     /// [`Error::Io`] or [`Error::Corrupt`] if it cannot be read or created.
+    /// [`Error::Undeclared`] on a replica that has not declared it.
     pub fn table<K: Key, D: DataType>(&self, name: &str) -> Result<Table<K, D>> {
-        self.0.instance.catalog.open(self.core(), name)
+        match self.core().link() {
+            Some(link) => self.0.instance.open_declared(link, name),
+            None => self.0.instance.catalog.open(self.core(), name),
+        }
     }
 
     /// As [`table`](Self::table), and keeps the keys in order too.
@@ -92,7 +108,9 @@ impl Database {
         &self,
         name: &str,
     ) -> Result<OrderedTable<K, D>> {
-        self.table(name).map(Table::into_ordered)
+        let table = self.table(name)?.into_ordered();
+        self.core().link().map_or(Ok(()), |link| self.0.instance.note_ordered(link, name))?;
+        Ok(table)
     }
 
     /// Begins a transaction at [`Isolation::Causal`]. It sees every commit that has returned.
@@ -173,7 +191,9 @@ impl Database {
     /// As [`snapshot_at`](Self::snapshot_at).
     pub fn snapshot_after(&self, timestamp: impl Into<Timestamp>) -> Result<Snapshot> {
         let timestamp = self.check_reached(timestamp.into())?;
-        Session::begin_at(self.core(), Role::Reader, timestamp.next()).map(Snapshot)
+        // On a replica no commit has a timestamp that the clock ever stands at.
+        let latest = self.core().link().map_or(timestamp.next(), |_| self.core().now());
+        Session::begin_at(self.core(), Role::Reader, timestamp.next().min(latest)).map(Snapshot)
     }
 
     fn check_reached(&self, requested: Timestamp) -> Result<Timestamp> {
@@ -258,7 +278,7 @@ impl Database {
     ///
     /// The database does this by itself as the journal grows; calling it makes the next opening
     /// quicker. Commits go on meanwhile. In memory, or when everything is retained, it has nothing to do.
-    /// The journal store leaves alone the large parts of the last checkpoint that are mostly live.
+    /// A replica publishes a snapshot, and trims its log. The journal store leaves alone the large parts of the last checkpoint that are mostly live.
     ///
     /// # Errors
     ///
@@ -266,7 +286,10 @@ impl Database {
     /// the checkpoint is in force and the others are gone. [`Error::Corrupt`] or [`Error::MissingFile`]
     /// if the database still has a damaged file that it knows of, and so would not open again.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.instance.checkpoint(checkpoint::OnClose::Cancel)?
+        match self.core().link() {
+            Some(link) => self.core().check_open().and_then(|()| link.checkpoint()),
+            None => self.0.instance.checkpoint(checkpoint::OnClose::Cancel)?,
+        }
     }
 
     /// Copies the database to the empty or missing directory `path`, where it opens as a database.
@@ -339,6 +362,7 @@ impl Database {
             let synced_commits = journal.synced_commits.load(Ordering::Relaxed);
             stats.commits_per_sync = synced_commits as f64 / stats.syncs.max(1) as f64;
         }
+        core.link().inspect(|link| link.report(&mut stats));
         stats
     }
 

@@ -53,7 +53,10 @@ impl Database {
     /// [`Error::NoSuchTable`], [`Error::Migrating`], [`Error::Io`] and the like, after which nothing has
     /// changed. After [`Error::OutcomeUnknown`] writes are refused, and reopening shows whether it happened.
     pub fn drop_table(&self, name: &str) -> Result<()> {
-        self.0.instance.drop_table(name)
+        match self.core().link() {
+            Some(link) => self.0.instance.drop_declared(link, name),
+            None => self.0.instance.drop_table(name),
+        }
     }
 
     /// Gives a table another name. It keeps its rows, its history and its [version](Self::migrate), and
@@ -74,6 +77,7 @@ impl Database {
     ///
     /// [`Error::NameTaken`] if there is a table `to`, and otherwise as [`drop_table`](Self::drop_table).
     pub fn rename_table(&self, from: &str, to: &str) -> Result<()> {
+        self.core().refuse_on_replica("rename_table")?;
         self.0.instance.rename_table(from, to)
     }
 }

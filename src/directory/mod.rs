@@ -206,7 +206,7 @@ impl Directory {
         self.open_named(&name.to_string(), mode)
     }
 
-    fn open_named(&self, name: &str, mode: Mode) -> Result<NamedFile> {
+    pub fn open_named(&self, name: &str, mode: Mode) -> Result<NamedFile> {
         let path = self.path.join(name);
         match self.dir.open(name, mode) {
             Ok(file) => Ok(NamedFile { file, path }),
@@ -223,6 +223,14 @@ impl Directory {
         name: FileName,
         fill: impl FnOnce(&NamedFile) -> Result<T>,
     ) -> Result<T, Unpublished> {
+        self.publish_named(&name.to_string(), fill)
+    }
+
+    pub fn publish_named<T>(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&NamedFile) -> Result<T>,
+    ) -> Result<T, Unpublished> {
         self.check_lock().map_err(Unpublished::Unchanged)?;
         let draft = format!("{name}{}", FileName::DRAFT_SUFFIX);
         let written = self.open_named(&draft, Mode::Create).and_then(|file| {
@@ -231,7 +239,7 @@ impl Directory {
             self.check_lock().map(|()| filled)
         });
         let renamed = written.map_err(Unpublished::Unchanged).and_then(|filled| {
-            let renamed = self.dir.rename(&draft, &name.to_string()).map(|()| filled);
+            let renamed = self.dir.rename(&draft, name).map(|()| filled);
             renamed
                 .map_err(Error::io("rename", &self.path.join(&draft)))
                 .map_err(Unpublished::InDoubt)

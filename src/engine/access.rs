@@ -100,6 +100,14 @@ impl<K, D: DataType> Access<K, D> {
     }
 }
 
+/// How much a serializable transaction has scanned, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Scanned {
+    Nothing,
+    Ranges,
+    WholeTable,
+}
+
 /// A range, and how much of it has been read from each end.
 pub(super) struct RangeRead<K> {
     pub bounds: (Bound<K>, Bound<K>),

@@ -72,6 +72,11 @@ pub(super) trait AnyBuffer: Any + Send + Sync {
     fn install(&mut self, installing: &mut Installing<'_>) -> Result<()>;
 
     fn clear(&mut self, kept_keys: usize);
+
+    /// On a replica this takes the place of all the above. It says whether the part needs history.
+    #[cfg(feature = "replica")]
+    fn write_logged(&self, out: &mut Vec<u8>, scanned: &mut super::access::Scanned)
+    -> Result<bool>;
 }
 
 impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
@@ -134,7 +139,9 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         let (versions, mut parts) = (self.table.store().versions(), Vec::new());
         for range in &mut self.ranges {
             if let Some(prefix) = &range.prefix {
-                let Some((first, last)) = versions.extent(&**prefix, at.st) else { continue };
+                let Some((first, last)) = versions.extent(&|key| prefix.locate(key), at.st) else {
+                    continue;
+                };
                 range.bounds = (Bound::Included(first), Bound::Included(last));
             }
             range.push_parts(&mut parts);
@@ -157,7 +164,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         let table = &*self.table;
         // After the stamp, so that a feed whose snapshot does not show this commit is known.
         if table.log.is_watched() {
-            self.changes = Some(Changes { list: Vec::new(), bytes: 0 });
+            self.changes = Some(Changes { list: Vec::new(), bytes: 0, failure: None });
         }
         let recorder = Recorder {
             table: &table.info,
@@ -211,6 +218,15 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
 
     fn clear(&mut self, kept_keys: usize) {
         self.reset(kept_keys);
+    }
+
+    #[cfg(feature = "replica")]
+    fn write_logged(
+        &self,
+        out: &mut Vec<u8>,
+        scanned: &mut super::access::Scanned,
+    ) -> Result<bool> {
+        super::replicated::accesses::write(self, out, scanned)
     }
 }
 

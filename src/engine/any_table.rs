@@ -33,6 +33,9 @@ pub(crate) trait AnyTable: Any + Send + Sync {
     fn controls(&self) -> Controls<'_>;
 
     fn under_name(&self, info: TableInfo) -> Arc<dyn AnyTable>;
+
+    #[cfg(feature = "replica")]
+    fn replicated(&self) -> &dyn super::replicated::Replicated;
 }
 
 impl<K: Key, D: DataType> AnyTable for Table<K, D> {
@@ -64,6 +67,11 @@ impl<K: Key, D: DataType> AnyTable for Table<K, D> {
 
     fn under_name(&self, info: TableInfo) -> Arc<dyn AnyTable> {
         Arc::new(self.renamed(info))
+    }
+
+    #[cfg(feature = "replica")]
+    fn replicated(&self) -> &dyn super::replicated::Replicated {
+        self
     }
 }
 

@@ -106,6 +106,18 @@ impl ChangeLog {
         self.is_watched.store(!contents.cursors.is_empty(), Ordering::Relaxed);
     }
 
+    /// Has every feed lag, because some commits will never be published. It drops the user's values.
+    #[cfg(feature = "replica")]
+    pub fn drop_cursors(&self) {
+        let mut removed = Vec::new();
+        let mut contents = self.contents.lock();
+        contents.cursors.clear();
+        contents.trim(&mut removed);
+        self.is_watched.store(false, Ordering::Relaxed);
+        drop(contents);
+        self.waiters.wake_all();
+    }
+
     /// The lowest timestamp that is waiting for the cursor.
     pub fn first(&self, cursor: FeedCursor) -> Result<Option<Timestamp>, Lagged> {
         let contents = self.contents.lock();

@@ -8,11 +8,16 @@
 //! because a task must not wait long for a latch. Whatever fails or panics on the way, dropping the
 //! [`Attempt`] takes back the versions and frees the latches, and dropping the reservation tells the
 //! journal of the wasted timestamp. Nothing here knows a table's types.
+//!
+//! A replica sends its transaction to the log instead, and every replica then runs the same rule on it.
 
 use std::time::{Duration, Instant};
 
+use super::access::Scanned;
 use super::any_buffer::Times;
-use super::part::{Part, Scanned};
+use super::part::Part;
+#[cfg(feature = "replica")]
+use super::replicated::proposal::propose;
 use super::session::{Descriptor, Session};
 use super::shared::Core;
 use super::turns::{Turn, Waiting};
@@ -56,6 +61,11 @@ pub(super) fn commit(
     if !session.footprint.has_writes && chosen.is_none() {
         return session.core.check_open().map(|()| session.at.st);
     }
+    #[cfg(feature = "replica")]
+    if session.core.link().is_some() {
+        chosen.map_or(Ok(()), |_| session.core.refuse_on_replica("commit_at"))?;
+        return block_on(propose(session, turn, Waiting::Blocking));
+    }
     let decision = decide(&mut session, chosen, turn);
     match end_transaction(session, &decision) {
         Some((journal, clock)) => block_on(acknowledge(journal, clock, decision)),
@@ -66,6 +76,10 @@ pub(super) fn commit(
 pub(super) async fn commit_async(mut session: Session, turn: &mut Turn) -> Result<Timestamp> {
     if !session.footprint.has_writes {
         return commit(session, None, turn);
+    }
+    #[cfg(feature = "replica")]
+    if session.core.link().is_some() {
+        return propose(session, turn, Waiting::Yielding).await;
     }
     let decision = decide_async(&mut session, turn).await;
     match end_transaction(session, &decision) {
@@ -78,12 +92,32 @@ pub(super) async fn commit_async(mut session: Session, turn: &mut Turn) -> Resul
 pub(super) fn commit_in_background(mut session: Session) -> bool {
     // Loom must not depend on the time.
     let deadline = (!cfg!(anabranch_loom)).then(|| Instant::now() + BACKGROUND_PATIENCE);
+    #[cfg(feature = "replica")]
+    if session.core.link().is_some() {
+        let verdict = block_until(propose(session, &Turn::default(), Waiting::Yielding), deadline);
+        return verdict.is_some_and(|verdict| verdict.is_ok());
+    }
     let Some(decision) = block_until(decide_async(&mut session, &mut Turn::default()), deadline)
     else {
         return false;
     };
     end_transaction(session, &decision);
     decision.is_ok()
+}
+
+/// Decides a record of a replica's log, which gives it its timestamp and its time. It waits for no turn.
+#[cfg(feature = "replica")]
+pub(super) fn commit_logged(session: &mut Session, ct: Timestamp, time: Time) -> Result<()> {
+    let mut commit = Commit { logged_time: Some(time), ..Commit::prepare(session, Some(ct))? };
+    let decision = match commit.attempt(None, Patience::Thread) {
+        Ok(_) => Ok(()),
+        Err(Interruption::Refused(error)) => Err(error),
+        Err(Interruption::Unfetched | Interruption::Busy(..)) => {
+            unreachable!("a replica reads no file, and a thread never gives up on a latch")
+        }
+    };
+    session.parts.iter().for_each(|part| tidy(&session.core, part, decision.is_ok()));
+    decision
 }
 
 fn decide(session: &mut Descriptor, chosen: Option<Timestamp>, turn: &Turn) -> Result<Timestamp> {
@@ -143,6 +177,7 @@ struct Commit<'a> {
     core: &'a Core,
     at: Moment,
     chosen: Option<Timestamp>,
+    logged_time: Option<Time>,
     /// Ascending by table, which is the order of latching.
     parts: &'a mut [Box<Part>],
     frame: &'a mut FrameWriter,
@@ -174,7 +209,7 @@ impl<'a> Commit<'a> {
                 part.buffer.prepare(frame)?;
             }
         }
-        Ok(Self { core, at: *at, chosen, parts, frame, counts: pin.counts() })
+        Ok(Self { core, at: *at, chosen, logged_time: None, parts, frame, counts: pin.counts() })
     }
 
     /// A forked child must wait for nobody.
@@ -216,12 +251,12 @@ impl<'a> Commit<'a> {
         attempt.gather()?;
         let is_timed = attempt.read_wall_clock();
         let ct = attempt.stamp()?;
-        let now = if is_timed { attempt.time_of(ct) } else { Time::ZERO };
+        let (now, later) = if is_timed { attempt.times(ct) } else { (Time::ZERO, Time::ZERO) };
         // Again after the stamp, so that whoever closes and then reads the clock is past the last commit.
         attempt.commit.core.check_open()?;
-        attempt.check_scans(ct, now, patience)?;
-        if now > attempt.commit.at.time {
-            attempt.check_deadlines(now)?;
+        attempt.check_scans(ct, later, patience)?;
+        if later > attempt.commit.at.time {
+            attempt.check_deadlines(later)?;
         }
         attempt.commit.parts.iter().try_for_each(|part| part.check_gate())?;
         attempt.install(ct, now)?;
@@ -284,9 +319,18 @@ impl Attempt<'_, '_> {
         is_timed
     }
 
-    /// If that has been forgotten already, a later one is safe too.
-    fn time_of(&self, ct: Timestamp) -> Time {
-        self.commit.core.timeline.time_of(ct).unwrap_or_else(|later| later)
+    /// The commit's time, and the end of the stretch in which a guarded deadline is a conflict. A replica's
+    /// clock may be ahead of its log's, and then that stretch runs from the commit to the snapshot.
+    fn times(&mut self, ct: Timestamp) -> (Time, Time) {
+        let Commit { core, at, logged_time, .. } = self.commit;
+        let Some(now) = *logged_time else {
+            // If that has been forgotten already, a later one is safe too.
+            let now = core.timeline.time_of(ct).unwrap_or_else(|later| later);
+            return (now, now);
+        };
+        let later = now.max(at.time);
+        at.time = now.min(at.time);
+        (now, later)
     }
 
     fn stamp(&mut self) -> Result<Timestamp> {

@@ -83,9 +83,9 @@ impl<K: Key, D: DataType> Feed<K, D> {
     /// # Errors
     ///
     /// [`Error::Lagged`], [`Error::StaleTable`], [`Error::Closed`], or [`Error::Halted`] if the journal has failed.
-    /// Each is final.
+    /// On a replica, also [`Error::Decode`] at a value that it cannot read. Each is final.
     pub fn recv(&mut self) -> Result<Commit<K, D::Value>> {
-        self.pop().map_or_else(|| block_on(self.receive(Patience::Thread)), Ok)
+        self.pop().unwrap_or_else(|| block_on(self.receive(Patience::Thread)))
     }
 
     /// As [`recv`](Self::recv), but gives `None` if no commit can be delivered within `timeout`.
@@ -106,7 +106,7 @@ impl<K: Key, D: DataType> Feed<K, D> {
     async fn receive(&mut self, patience: Patience) -> Result<Commit<K, D::Value>> {
         loop {
             if let Some(commit) = self.pop() {
-                return Ok(commit);
+                return commit;
             }
             self.end.clone().map_or(Ok(()), Err)?;
             let TableState { core, info, latches, gate, log, .. } = &**self.table.state();
@@ -116,13 +116,17 @@ impl<K: Key, D: DataType> Feed<K, D> {
         }
     }
 
-    fn pop(&mut self) -> Option<Commit<K, D::Value>> {
+    fn pop(&mut self) -> Option<Result<Commit<K, D::Value>>> {
         let (timestamp, commit) = self.ready.pop_front()?;
         let changes: &Changes<K, D> =
             commit.changes.downcast_ref().expect("a table publishes its own types");
+        if let Some(failure) = changes.failure.as_deref().cloned() {
+            self.ready.clear();
+            return Some(Err(self.end.insert(failure).clone()));
+        }
         let changes =
             changes.list.iter().map(|(key, state)| (key.clone(), state.as_ref().map(D::value)));
-        Some(Commit { timestamp, changes: changes.collect() })
+        Some(Ok(Commit { timestamp, changes: changes.collect() }))
     }
 }
 
@@ -150,8 +154,8 @@ impl Source<'_> {
     async fn first(&self, cursor: FeedCursor, patience: Patience) -> Result<Timestamp> {
         let first = || self.log.first(cursor).map_err(|Lagged| self.lagged()).transpose();
         let ending = || {
-            let health = self.core.journal().map_or(Ok(()), |journal| journal.check_health());
-            health
+            self.core
+                .check_health()
                 .and_then(|()| self.core.check_open())
                 .and_then(|()| self.gate.check(self.info))
                 .err()

@@ -4,8 +4,7 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::ops::{ControlFlow, RangeBounds};
 
-use super::access::UpdateKind;
-use super::part::Scanned;
+use super::access::{Scanned, UpdateKind};
 use super::range::Sink;
 use super::table::{OrderedTable, Table};
 use super::transaction::{Guard, Transaction};

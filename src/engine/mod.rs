@@ -21,12 +21,15 @@ mod feed;
 mod gate;
 mod guarded;
 mod iter;
+mod link;
 mod loading;
 mod new_rows;
 mod own_order;
 mod part;
 mod range;
 mod reader;
+#[cfg(feature = "replica")]
+pub(crate) mod replicated;
 mod retirement;
 mod session;
 mod shared;
@@ -41,6 +44,9 @@ pub(crate) use any_table::{AnyTable, Rows};
 pub(crate) use change_log::FeedLimits;
 pub use feed::{Commit, Feed};
 pub use iter::Iter;
+#[cfg(feature = "replica")]
+pub(crate) use link::Verdict;
+pub(crate) use link::{Declared, Link, Request};
 pub use new_rows::NewRows;
 pub use range::Range;
 pub(crate) use session::Session;

@@ -33,30 +33,32 @@ impl<K> Borrow<K> for Position<K> {
     }
 }
 
-impl<K: Ord> Ord for Position<K> {
+impl<K: Ord + 'static> Ord for Position<K> {
     fn cmp(&self, other: &Self) -> Ordering {
         match (self, other) {
             (Self::Key(left), Self::Key(right)) => left.cmp(right),
-            (Self::Key(key), Self::Beside(locate, inside)) => locate(key).then(*inside),
-            (Self::Beside(locate, inside), Self::Key(key)) => locate(key).then(*inside).reverse(),
+            (Self::Key(key), Self::Beside(locate, inside)) => locate.locate(key).then(*inside),
+            (Self::Beside(locate, inside), Self::Key(key)) => {
+                locate.locate(key).then(*inside).reverse()
+            }
             (Self::Beside(..), Self::Beside(..)) => unreachable!("a search has one point"),
         }
     }
 }
 
-impl<K: Ord> PartialOrd for Position<K> {
+impl<K: Ord + 'static> PartialOrd for Position<K> {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl<K: Ord> PartialEq for Position<K> {
+impl<K: Ord + 'static> PartialEq for Position<K> {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
     }
 }
 
-impl<K: Ord> Eq for Position<K> {}
+impl<K: Ord + 'static> Eq for Position<K> {}
 
 struct OwnKey {
     place: usize,
@@ -72,7 +74,7 @@ pub(super) struct Step {
     pub is_gap: bool,
 }
 
-impl<K: Ord> OwnOrder<K> {
+impl<K: Ord + 'static> OwnOrder<K> {
     /// Whether the stretch that ends with the first key from `start` on is a gap.
     fn gap_from(&mut self, start: Bound<&K>) -> &mut bool {
         let next = self.keys.range_mut::<K, _>((start, Bound::Unbounded)).next();

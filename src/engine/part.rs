@@ -2,6 +2,7 @@
 
 use std::any::Any;
 
+use super::access::Scanned;
 use super::any_buffer::{AnyBuffer, Found, Installing, Times};
 use super::buffer::Buffer;
 use super::change_log::{ChangeLog, Published};
@@ -37,14 +38,6 @@ pub(super) struct Part {
     /// For the log, if the table is watched.
     pub changes: Option<Published>,
     pub has_published: bool,
-}
-
-/// How much a serializable transaction has scanned, from least to most.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Scanned {
-    Nothing,
-    Ranges,
-    WholeTable,
 }
 
 impl Part {

@@ -64,7 +64,8 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         is_recorded: bool,
     ) -> Result<Self> {
         Self::get_ready(&mut reader);
-        let stored = reader.table.store().versions().extent(&*locate, reader.at.st);
+        let stored =
+            reader.table.store().versions().extent(&|key| locate.locate(key), reader.at.st);
         reader.table.check_live()?;
         let own = reader.own.as_mut().and_then(|own| own.extent(&locate));
         let join = |left: (K, K), right: (K, K)| (left.0.min(right.0), left.1.max(right.1));

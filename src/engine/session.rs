@@ -100,7 +100,11 @@ impl Session {
 
     /// Begins at `st`, moving the clock there if it is ahead.
     pub fn begin_at(core: &Arc<Core>, role: Role, st: Timestamp) -> Result<Self> {
-        let is_ahead = st > core.sequencer.now();
+        let clock = core.sequencer.now();
+        let is_ahead = st > clock;
+        if is_ahead && core.link().is_some() {
+            return Err(Error::FutureSnapshot { requested: st, clock });
+        }
         if is_ahead && st > Timestamp::MAX_CHOSEN {
             return Err(Error::TimestampTooLarge { requested: st });
         }

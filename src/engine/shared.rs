@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::link::Link;
 use super::turns::Turns;
 use crate::clock::{Registry, RetentionWindow, Sequencer, Timeline, View, WallClock};
 use crate::directory::{End, Files, Frozen};
@@ -24,6 +25,8 @@ pub(crate) struct Core {
     pub opened_at: Timestamp,
     pub durable: Option<Durable>,
     pub read_only: Option<Box<ReadOnly>>,
+    #[cfg(feature = "replica")]
+    pub link: Option<Arc<dyn Link>>,
     pub opener: Process,
     pub turns: Arc<Turns>,
     closed: AtomicBool,
@@ -64,6 +67,8 @@ impl Core {
             opened_at: clock,
             durable,
             read_only: None,
+            #[cfg(feature = "replica")]
+            link: None,
             opener: Process::current(),
             turns: Arc::default(),
             closed: AtomicBool::new(false),
@@ -73,6 +78,25 @@ impl Core {
     #[inline]
     pub fn journal(&self) -> Option<&Arc<Journal>> {
         self.durable.as_ref().map(|durable| &durable.journal)
+    }
+
+    /// Present on a replica.
+    #[inline]
+    pub fn link(&self) -> Option<&dyn Link> {
+        #[cfg(feature = "replica")]
+        return self.link.as_deref();
+        #[cfg(not(feature = "replica"))]
+        None
+    }
+
+    pub fn refuse_on_replica(&self, operation: &'static str) -> Result<()> {
+        self.link().map_or(Ok(()), |_| Err(Error::Unsupported { operation }))
+    }
+
+    /// Fails if the journal has, or the replica has stopped.
+    pub fn check_health(&self) -> Result<()> {
+        self.link().map_or(Ok(()), Link::check_health)?;
+        self.journal().map_or(Ok(()), |journal| journal.check_health())
     }
 
     pub fn files(&self) -> Option<&Files> {
@@ -150,9 +174,10 @@ impl Core {
         self.journal().map(|journal| journal.reserve_blocking()).transpose()
     }
 
-    /// Moves the horizon as far as the retention setting allows.
+    /// Moves the horizon as far as the retention setting, and a replica's log, allow.
     pub fn refresh_view(&self) -> Arc<View> {
-        self.registry.refresh(self.window.oldest(self.now()))
+        let oldest = self.window.oldest(self.now());
+        self.registry.refresh(self.link().map_or(oldest, |link| oldest.min(link.history_start())))
     }
 
     /// What commits, loading and collection have counted.
@@ -170,7 +195,8 @@ impl Core {
     /// waiting for anything.
     #[inline]
     pub fn check_owner(&self) -> Result<()> {
-        if self.durable.is_some() && self.opener.has_forked() { Err(Error::Forked) } else { Ok(()) }
+        let has_threads = self.durable.is_some() || self.link().is_some();
+        if has_threads && self.opener.has_forked() { Err(Error::Forked) } else { Ok(()) }
     }
 
     #[inline]

@@ -201,7 +201,7 @@ impl Snapshot {
         table: &'a OrderedTable<K, D>,
         prefix: impl TuplePrefix<K>,
     ) -> Result<Range<'a, K, D>> {
-        Range::of_prefix(self.reader(table)?, Arc::new(move |key| prefix.locate(key)), false)
+        Range::of_prefix(self.reader(table)?, Arc::new(prefix), false)
     }
 
     /// Whether `key` is present. It reads no value.

@@ -10,6 +10,8 @@ use super::gate::Gate;
 use super::shared::Core;
 use super::status::Status;
 use crate::format::TableInfo;
+#[cfg(feature = "replica")]
+use crate::store::ReplicatedStore;
 use crate::store::{
     Collection, Install, JournalStore, Latches, MapStore, Records, Spellings, Store, VersionMap,
     Write,
@@ -52,6 +54,8 @@ pub(super) struct TableState<K, D: DataType> {
 enum EitherStore<K, D: DataType> {
     Map(Arc<MapStore<K, D>>),
     Journal(Arc<JournalStore<K, D>>),
+    #[cfg(feature = "replica")]
+    Replicated(Arc<ReplicatedStore<K, D>>),
 }
 
 /// Frees a table's contents with its last handle. Idle sessions still refer to the table, and
@@ -82,6 +86,8 @@ impl<K: Key, D: DataType> Table<K, D> {
             store: match &old.store {
                 EitherStore::Map(store) => EitherStore::Map(Arc::clone(store)),
                 EitherStore::Journal(store) => EitherStore::Journal(Arc::clone(store)),
+                #[cfg(feature = "replica")]
+                EitherStore::Replicated(store) => EitherStore::Replicated(Arc::clone(store)),
             },
             spellings: old.spellings.clone(),
             log: Arc::default(),
@@ -97,6 +103,8 @@ impl<K: Key, D: DataType> Table<K, D> {
         match &self.state.store {
             EitherStore::Map(store) => store.versions.order(),
             EitherStore::Journal(store) => store.versions.order(),
+            #[cfg(feature = "replica")]
+            EitherStore::Replicated(store) => store.versions.order(),
         }
         OrderedTable(self)
     }
@@ -155,6 +163,11 @@ impl<K: Key, D: DataType> TableState<K, D> {
                 table,
                 source,
             ))),
+            #[cfg(feature = "replica")]
+            None if core.link().is_some() => {
+                let versions = VersionMap::new(own_hasher, own_latches, collection(core));
+                EitherStore::Replicated(Arc::new(ReplicatedStore { versions }))
+            }
             None => {
                 let versions = VersionMap::new(own_hasher, own_latches, collection(core));
                 EitherStore::Map(Arc::new(MapStore { versions, table }))
@@ -180,6 +193,16 @@ impl<K: Key, D: DataType> TableState<K, D> {
         match &self.store {
             EitherStore::Map(store) => &**store,
             EitherStore::Journal(store) => &**store,
+            #[cfg(feature = "replica")]
+            EitherStore::Replicated(store) => &**store,
+        }
+    }
+
+    #[cfg(feature = "replica")]
+    pub fn replicated_store(&self) -> &Arc<ReplicatedStore<K, D>> {
+        match &self.store {
+            EitherStore::Replicated(store) => store,
+            EitherStore::Map(_) | EitherStore::Journal(_) => unreachable!("only a replica asks"),
         }
     }
 
@@ -212,6 +235,8 @@ impl<K: Key, D: DataType> TableState<K, D> {
         match &self.store {
             EitherStore::Map(store) => store.lookup_inline(hash, is_key, at, read),
             EitherStore::Journal(store) => store.lookup(hash, &is_key, at, &mut read)?,
+            #[cfg(feature = "replica")]
+            EitherStore::Replicated(store) => store.lookup(hash, &is_key, at, &mut read)?,
         }
         if result.is_none() {
             self.check_live()?;

@@ -5,11 +5,10 @@ use std::fmt;
 use std::hash::Hash;
 use std::ops::{ControlFlow, RangeBounds};
 
-use super::access::{Access, UpdateKind};
+use super::access::{Access, Scanned, UpdateKind};
 use super::buffer::Buffer;
 use super::commit;
 use super::iter::Iter;
-use super::part::Scanned;
 use super::range::Range;
 use super::reader::{Reader, lend_each};
 use super::session::{Footprint, Session};
@@ -366,7 +365,7 @@ impl Transaction {
     ) -> Result<Range<'a, K, D>> {
         let is_recorded = self.isolation == Isolation::Serializable;
         let reader = self.scan(table, Scanned::Ranges)?;
-        Range::of_prefix(reader, Arc::new(move |key| prefix.locate(key)), is_recorded)
+        Range::of_prefix(reader, Arc::new(prefix), is_recorded)
     }
 
     /// As [`Snapshot::contains_key`](crate::Snapshot::contains_key), and otherwise as [`get`](Self::get).
@@ -412,7 +411,8 @@ impl Transaction {
     /// [`Rejected`](crate::Error::Rejected) from a data type; [`Exceeded`](crate::Error::Exceeded); [`TooLarge`](crate::Error::TooLarge),
     /// [`Encode`](crate::Error::Encode), [`Halted`](crate::Error::Halted) or
     /// [`Closed`](crate::Error::Closed). After any of these nothing has changed. Only after
-    /// [`OutcomeUnknown`](crate::Error::OutcomeUnknown) may the commit have happened.
+    /// [`OutcomeUnknown`](crate::Error::OutcomeUnknown) may the commit have happened. A replica may
+    /// also give [`Unavailable`](crate::Error::Unavailable) or [`Undeclared`](crate::Error::Undeclared).
     #[inline]
     pub fn commit(self) -> Result<Timestamp> {
         self.commit_in_turn(&Turn::default())

@@ -164,20 +164,20 @@ pub(crate) fn push_update_with<E>(
 
 /// Pushes what `encode` appends, after its length. A short one is never copied.
 #[inline]
-fn push_sized<E>(
+pub(crate) fn push_sized<T, E>(
     out: &mut Vec<u8>,
-    encode: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
-) -> Result<Encoding, E> {
+    encode: impl FnOnce(&mut Vec<u8>) -> Result<T, E>,
+) -> Result<T, E> {
     out.push(0);
     let start = out.len();
-    let encoding = encode(out)?;
+    let outcome = encode(out)?;
     let length = out.len() - start;
     if length < 0x80 {
         out[start - 1] = length as u8;
     } else {
         widen_length(out, start);
     }
-    Ok(encoding)
+    Ok(outcome)
 }
 
 /// Replaces the byte before `start` with the length of what follows it.

@@ -10,6 +10,8 @@ pub(crate) mod manifest;
 mod names;
 mod rows;
 mod set_edits;
+#[cfg(feature = "replica")]
+pub(crate) mod wire;
 
 pub(crate) use names::{FileName, Position, TableId, TableInfo};
 pub(crate) use rows::Row;

@@ -27,6 +27,27 @@ impl Row<'_> {
         codec::decode(payload).map_err(|failure| self.bad_value(&failure))
     }
 
+    /// Fails unless the type has a place for all of `stored`, which `is_whole` judges.
+    #[cfg(feature = "replica")]
+    pub fn decode_whole<T: DeserializeOwned>(
+        &self,
+        part: &str,
+        stored: Encoded<'_>,
+        is_whole: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        const ADVICE: &str =
+            "only a `Register` or `Lww` value may gain fields while replicas lack them";
+        let value = codec::decode(stored).map_err(|failure| self.error(part, &failure, None))?;
+        if !is_whole(&value) {
+            return Err(self.error(
+                part,
+                &Failure::new("it holds more than its type"),
+                Some(ADVICE),
+            ));
+        }
+        Ok(value)
+    }
+
     pub fn bad_value(&self, failure: &Failure) -> Error {
         self.error("value", failure, None)
     }

@@ -44,8 +44,8 @@ impl DeadlineUpdate {
 /// first effect meet a key is known only at the commit.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Expiry {
-    if_present: DeadlineUpdate,
-    if_absent: DeadlineUpdate,
+    pub if_present: DeadlineUpdate,
+    pub if_absent: DeadlineUpdate,
     /// The time by which the transaction's own reads judge the result.
     pub own_time: Time,
     /// Whether to delete the key if it is overdue. Only the sweeper asks for that.
@@ -85,10 +85,25 @@ impl<S> Ceiling<S> {
 pub(crate) struct Conditions<S> {
     pub expiry: Option<Expiry>,
     pub ceiling: Option<Ceiling<S>>,
+    #[cfg(feature = "replica")]
+    pub verbatim: Option<crate::sync::Arc<Verbatim>>,
+}
+
+/// A value as another replica wrote it, kept because this one's type would not give the same bytes.
+#[cfg(feature = "replica")]
+pub(crate) struct Verbatim {
+    pub bytes: crate::codec::EncodedBuf,
+    /// What reading it gives, if it does not decode at all.
+    pub failure: Option<crate::Error>,
 }
 
 impl<S> Default for Conditions<S> {
     fn default() -> Self {
-        Self { expiry: None, ceiling: None }
+        Self {
+            expiry: None,
+            ceiling: None,
+            #[cfg(feature = "replica")]
+            verbatim: None,
+        }
     }
 }

@@ -69,6 +69,8 @@ pub(crate) struct Changes<K, D: DataType> {
     pub list: Vec<(K, Option<D::State>)>,
     /// About what they take in memory, going by their encoded size.
     pub bytes: usize,
+    /// Present if a replica could not decode one of the states.
+    pub failure: Option<Box<Error>>,
 }
 
 /// A stamped commit's work on one table.
@@ -239,7 +241,7 @@ impl<K: Key, D: DataType> Recorder<'_, K, D> {
         self.record(before, Edit::DeadlineOnly, draft)
     }
 
-    fn next_deadline(&self, before: &Before<'_, K, D::State>) -> Time {
+    pub(super) fn next_deadline(&self, before: &Before<'_, K, D::State>) -> Time {
         let kept = |deadline| if before.clears_deadline { Time::NEVER } else { deadline };
         let deadline = before.presence.deadline().map(kept);
         match before.conditions.and_then(|conditions| conditions.expiry.as_ref()) {

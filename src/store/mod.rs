@@ -19,6 +19,8 @@ mod map;
 mod overdue_rows;
 mod recycled;
 mod replay;
+#[cfg(feature = "replica")]
+mod replicated;
 mod rivals;
 mod schedule;
 mod spellings;
@@ -27,6 +29,8 @@ mod strays;
 mod version_map;
 mod versions;
 
+#[cfg(feature = "replica")]
+pub(crate) use conditions::Verbatim;
 pub(crate) use conditions::{Ceiling, Conditions, DeadlineUpdate, Expiry, When};
 pub(crate) use discarded::Discarded;
 pub(crate) use garbage::Effort;
@@ -42,6 +46,8 @@ pub(crate) use latches::{Busy, Latches, Patience};
 pub(crate) use load::{Progress, Target};
 pub(crate) use map::MapStore;
 pub(crate) use replay::replay_row;
+#[cfg(feature = "replica")]
+pub(crate) use replicated::{Held, ReplicatedStore, as_number};
 pub(crate) use schedule::{Due, Schedule};
 pub(crate) use spellings::{AnyKey, Irregularity, Spelling, Spellings};
 pub(crate) use stored::{Source, StoredRecords, StoredUpdate};

@@ -51,6 +51,9 @@ pub(crate) struct Ledger {
     pub upkeep: Upkeep,
     pub discarded: Discarded,
     pub rescheduled: Vec<Rescheduled>,
+    /// Of the numbers that the commit has left, in any order.
+    #[cfg(feature = "replica")]
+    pub checksum: u32,
 }
 
 /// From least to most. Committers collect, so that it keeps pace with them however many they are.
@@ -111,13 +114,13 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
     }
 
     /// Goes through every key. If the table becomes ordered meanwhile, some come twice.
-    pub(super) fn for_each(&self, visit: &mut dyn FnMut(&Versions<P>)) {
+    pub(super) fn for_each(&self, visit: &mut dyn FnMut(&K, &Versions<P>)) {
         for shard in ShardId::all() {
-            self.index.for_each_in(shard, &mut |_, versions| visit(versions));
+            self.index.for_each_in(shard, visit);
         }
         let everything = vec![(Bound::Unbounded, Bound::Unbounded)];
-        let _ = self.index.walk_all(everything, Timestamp::ZERO, &mut |_, versions| {
-            visit(versions);
+        let _ = self.index.walk_all(everything, Timestamp::ZERO, &mut |key, versions| {
+            visit(key, versions);
             ControlFlow::Continue(())
         });
     }
@@ -129,7 +132,7 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         &self,
         NewKey { hash, key, position }: NewKey<K>,
         ct: Timestamp,
-        Ledger { growth, upkeep, discarded, rescheduled }: &mut Ledger,
+        Ledger { growth, upkeep, discarded, rescheduled, .. }: &mut Ledger,
         spare_keys: &mut Vec<K>,
         mut next: impl FnMut(&K, Option<&Versions<P>>, &mut Discarded, &mut Draft<P>) -> Result<()>,
     ) -> Result<bool> {
@@ -393,7 +396,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         // Or the keys could move to a tree half way through.
         let _latched = AllLatched::new(&self.latches);
         let mut count = 0;
-        self.for_each(&mut |versions| count += versions.count());
+        self.for_each(&mut |_, versions| count += versions.count());
         count
     }
 

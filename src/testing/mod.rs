@@ -4,4 +4,4 @@
 mod crash;
 pub mod fuzzing;
 #[cfg(test)]
-mod simulated_disk;
+pub(crate) mod simulated_disk;

@@ -189,7 +189,13 @@ pub trait DataType: 'static {
     /// For a type that is stored as a set is: how to replay it one element at a time.
     #[doc(hidden)]
     const ELEMENTWISE: Option<Elementwise> = None;
+
+    /// For a type that never looks inside its state: the effect that [assigns](Self::assigned) one, or deletes.
+    #[doc(hidden)]
+    const ASSIGNING: Option<Assigning<Self>> = None;
 }
+
+type Assigning<D> = fn(Option<<D as DataType>::State>) -> <D as DataType>::Effect;
 
 type EditView<D> = fn(&mut Option<<D as DataType>::State>, &<D as DataType>::Effect);
 

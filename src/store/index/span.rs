@@ -4,13 +4,14 @@ use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 
 use super::branches::LeafId;
+use crate::TuplePrefix;
 use crate::sync::Arc;
 use crate::time::Moment;
 
 pub(crate) type KeyRange<'a, K> = (Bound<&'a K>, Bound<&'a K>);
 
 /// Says whether a key is before a run of neighbouring keys, in it, or after it.
-pub(crate) type Locate<K> = Arc<dyn Fn(&K) -> Ordering + Send + Sync>;
+pub(crate) type Locate<K> = Arc<dyn TuplePrefix<K>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Direction {

@@ -257,7 +257,7 @@ impl<K: Key, D: DataType> Records for JournalStore<K, D> {
     }
 
     fn for_each(&self, visit: &mut dyn FnMut(&Record, &Link)) {
-        self.versions.for_each(&mut |versions| visit_records(versions, visit));
+        self.versions.for_each(&mut |_, versions| visit_records(versions, visit));
     }
 }
 

@@ -1,0 +1,60 @@
+//! A replica's directory. It holds one snapshot, which is replaced whole, so the position, the members and
+//! the rows in it always belong together.
+
+use std::path::Path;
+
+use crate::directory::Directory;
+use crate::disk::{Access, Disk, Lock, Mode};
+use crate::format::FileName;
+use crate::sync::Arc;
+use crate::{Error, Result};
+
+/// A plain database has no such file, and so refuses the directory.
+const SNAPSHOT: &str = "anabranch.replica";
+
+pub(super) struct Cache {
+    dir: Directory,
+    _lock: Box<dyn Lock>,
+}
+
+impl Cache {
+    /// Takes the directory, which must be a replica's or empty.
+    pub fn open(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
+        let dir = Directory::create(disk, path)?;
+        let is_ours = |name: &str| {
+            let name = name.strip_suffix(FileName::DRAFT_SUFFIX).unwrap_or(name);
+            [SNAPSHOT, "lost+found", &FileName::Lock.to_string()].contains(&name)
+                || name.starts_with('.')
+        };
+        let names = dir.list()?;
+        if let Some(foreign) = names.iter().find(|name| !is_ours(name)) {
+            return Err(Error::ForeignFile { path: dir.path().join(foreign) });
+        }
+        let cache = Self { _lock: dir.lock(Access::Own)?, dir };
+        if !Self::is_in(&cache.dir)? {
+            cache.save(&[])?;
+        }
+        Ok(cache)
+    }
+
+    pub fn is_in(dir: &Directory) -> Result<bool> {
+        Ok(dir.list()?.iter().any(|name| name == SNAPSHOT))
+    }
+
+    /// Empty until the first snapshot.
+    pub fn read(&self) -> Result<Vec<u8>> {
+        let (file, mut bytes) = (self.dir.open_named(SNAPSHOT, Mode::Read)?, Vec::new());
+        let size = usize::try_from(file.size()?).unwrap_or(usize::MAX);
+        bytes.try_reserve_exact(size).map_err(|_| self.corrupt())?;
+        bytes.resize(size, 0);
+        file.read_at(0, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn save(&self, snapshot: &[u8]) -> Result<()> {
+        Ok(self.dir.publish_named(SNAPSHOT, |file| file.write_at(0, snapshot))?)
+    }
+
+    pub fn corrupt(&self) -> Error {
+        Error::Corrupt { path: self.dir.path().join(SNAPSHOT), offset: 0 }
+    }
+}

@@ -1,0 +1,83 @@
+//! The thread that reads the log, and makes sure that it is the one that has been read so far.
+
+use std::cmp::Ordering;
+
+use super::log::{Connection, Position, SnapshotName, is_transient};
+use super::machine::Machine;
+use super::snapshot::Snapshot;
+use crate::Result;
+use crate::error::Divergence;
+use crate::sync::thread;
+
+pub(super) fn run(mut machine: Machine) {
+    while machine.node.is_running() {
+        match follow(&mut machine) {
+            Ok(()) => {}
+            Err(cause) if is_transient(&cause) => {
+                tracing::warn!(%cause, "lost the log; trying again");
+                machine.node.outbox.note_failure(cause);
+                thread::sleep(machine.node.log.patience() / 10);
+            }
+            Err(cause) => machine.node.halt(cause),
+        }
+    }
+    if machine.node.standing.lock().halted.is_none() {
+        machine.save();
+    }
+}
+
+/// Returns when it needs a new cursor.
+fn follow(machine: &mut Machine) -> Result<()> {
+    // From the last message that was applied, to see that the log still has the same one there.
+    let mut cursor = machine.node.log.read_from(machine.ledger.position.max(Position(1)))?;
+    while machine.node.is_running() {
+        let Some(entry) = cursor.next(machine.node.log.patience() / 10)? else { continue };
+        match entry.position.cmp(&machine.ledger.position.next()) {
+            Ordering::Less => machine.check_repeat(&entry)?,
+            Ordering::Equal => machine.apply(&entry)?,
+            Ordering::Greater => {
+                machine.check_cluster(&entry)?;
+                let (log, position) = (machine.node.log.clone(), machine.ledger.position);
+                tracing::warn!(
+                    from = position.0,
+                    to = entry.position.0,
+                    "the log has been trimmed; loading a snapshot"
+                );
+                let bridging = SnapshotName {
+                    position: Position(entry.position.0 - 1),
+                    cluster: machine.ledger.cluster,
+                };
+                if !load_newest(&*log, bridging, &mut |snapshot| machine.load(snapshot))? {
+                    return Err(position.next().diverged(Divergence::Gap));
+                }
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Loads the cluster's newest intact snapshot that is no older than `oldest`, and says whether there was one.
+pub(super) fn load_newest(
+    log: &dyn Connection,
+    oldest: SnapshotName,
+    load: &mut dyn FnMut(Snapshot<'_>) -> Result<()>,
+) -> Result<bool> {
+    let mut tried = Vec::new();
+    loop {
+        // Listed anew each time, since one that has gone has been replaced by a later one.
+        let mut names = log.snapshots()?;
+        names.retain(|name| {
+            name.cluster == oldest.cluster && *name >= oldest && !tried.contains(name)
+        });
+        let Some(name) = names.into_iter().max() else { return Ok(false) };
+        let bytes = log.get_snapshot(name)?.unwrap_or_default();
+        match Snapshot::read(&bytes) {
+            Ok(snapshot) if snapshot.ledger.snapshot_name() == name => {
+                return load(snapshot).map(|()| true);
+            }
+            _ => tracing::warn!(snapshot = %name, "a snapshot is gone or damaged"),
+        }
+        tried.push(name);
+    }
+}

@@ -1,0 +1,147 @@
+//! A replica's directory, and the ways in and out of a cluster.
+
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+
+use super::{Divergence, Member, Network, assert_fails, divergence, latest};
+use crate::replica::memory::Contents;
+use crate::replica::snapshot::Snapshot;
+use crate::sync::Arc;
+use crate::testing::simulated_disk::{Fault, SimulatedDisk, Survival};
+use crate::types::{Counter, Set};
+use crate::{Database, Error};
+
+const FILE: &str = "anabranch.replica";
+
+fn in_directory(network: &Network, dir: &Path) -> crate::Result<Member> {
+    Member::try_join(network, |it| it.directory(dir))
+}
+
+#[test]
+fn a_restart_needs_no_download_and_a_stale_or_damaged_directory_is_passed_over() {
+    let (network, dir) = (Network::new(), tempfile::tempdir().unwrap());
+    let member = in_directory(&network, dir.path()).unwrap();
+    assert_fails!(in_directory(&network, dir.path()), Error::Locked { .. });
+    member.bump(0).unwrap();
+    member.trim();
+    member.db.close().unwrap();
+    let stale = fs::read(dir.path().join(FILE)).unwrap();
+    network.contents().snapshots.clear();
+
+    let member = in_directory(&network, dir.path()).unwrap();
+    member.bump(0).unwrap();
+    member.trim();
+    member.db.close().unwrap();
+    for bytes in [&stale[..], &stale[1..]] {
+        fs::write(dir.path().join(FILE), bytes).unwrap();
+        assert_eq!(in_directory(&network, dir.path()).unwrap().count(0), Some(2));
+    }
+}
+
+#[test]
+fn neither_kind_of_database_takes_the_others_directory() {
+    let (network, [own, plain]) = (Network::new(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let member = in_directory(&network, own.path()).unwrap();
+    member.line.crash(&member.db);
+    drop(member);
+    assert_fails!(Database::open(own.path()), Error::ForeignFile { .. });
+    drop(Database::open(plain.path()).unwrap());
+    assert_fails!(in_directory(&network, plain.path()), Error::ForeignFile { .. });
+}
+
+#[test]
+fn a_database_seeds_a_cluster_and_a_backup_takes_it_out_again() {
+    let (network, [seed, backup]) =
+        (Network::new(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let plain = network.settings(0).open(seed.path()).unwrap();
+    let (counters, sets) = (
+        plain.table::<u64, Counter>("counters").unwrap(),
+        plain.table::<u8, Set<u8>>("sets").unwrap(),
+    );
+    (0..3).for_each(|element| plain.write(|tx| tx.add(&sets, &0, element)).unwrap());
+    plain
+        .write(|tx| tx.incr(&counters, &0, 5).and(tx.expire(&counters, &0, Duration::from_secs(9))))
+        .unwrap();
+    let seeded =
+        || Member::try_join(&network, |it| it.table::<u8, Set<u8>>("sets").seed(seed.path()));
+    assert_fails!(seeded(), Error::Locked { .. });
+    plain.close().unwrap();
+    assert_fails!(Member::try_join(&network, |it| it.seed(seed.path())), Error::Undeclared { .. });
+    assert_fails!(
+        Member::try_join(&network, |it| it.seed(backup.path())),
+        Error::MissingFile { .. }
+    );
+
+    let founder = seeded().unwrap();
+    assert_eq!(divergence(seeded().err().unwrap()), Divergence::AlreadyFounded);
+    let other = Member::join_with(&network, |it| it.table::<u8, Set<u8>>("sets"));
+    other.db.write(|tx| tx.remove(&other.db.table::<u8, Set<u8>>("sets")?, &0, 1)).unwrap();
+    founder.bump(0).unwrap();
+    founder.db.backup(backup.path()).unwrap();
+
+    let copy = network.settings(0).open(backup.path()).unwrap();
+    let counters = copy.table::<u64, Counter>("counters").unwrap();
+    assert_eq!(latest(&copy, &counters, &0), Some(6));
+    assert_eq!(
+        copy.snapshot().deadline(&counters, &0).unwrap(),
+        Some(network.now() + Duration::from_secs(9))
+    );
+    assert!(
+        latest(&copy, &copy.table::<u8, Set<u8>>("sets").unwrap(), &0).unwrap().iter().eq(&[0, 2])
+    );
+}
+
+#[test]
+fn after_a_lost_log_a_directory_is_refused_and_can_seed_a_new_cluster() {
+    let (network, dir) = (Network::new(), tempfile::tempdir().unwrap());
+    let member = in_directory(&network, dir.path()).unwrap();
+    [0, 0, 1].iter().for_each(|key| _ = member.bump(*key).unwrap());
+    member.db.write(|tx| tx.delete(&member.counters, &1)).and_then(|()| member.db.close()).unwrap();
+    let cause = || divergence(in_directory(&network, dir.path()).err().unwrap());
+    network.cut_tail(3);
+    assert_eq!(cause(), Divergence::Rewritten);
+    *network.contents() = Contents::default();
+    assert_eq!(cause(), Divergence::LostLog);
+
+    let founder = Member::join_with(&network, |it| it.seed(dir.path()));
+    assert_eq!([0, 1].map(|key| founder.count(key)), [Some(2), None]);
+    assert_eq!(cause(), Divergence::OtherCluster);
+}
+
+#[test]
+fn a_fault_at_any_step_of_saving_leaves_the_old_snapshot_or_the_new() {
+    let mut struck = 0;
+    for fault in Fault::ALL {
+        for spared in 0.. {
+            let (network, disk) = (Network::new(), SimulatedDisk::new(spared as u64));
+            let settings = network.settings(0).simulated(Arc::new(disk.clone()));
+            let join = || {
+                Member::join_with(&network, |it| {
+                    it.settings(settings.clone()).directory("/replica")
+                })
+            };
+            let member = join();
+            member.bump(0).and_then(|_| member.db.checkpoint()).unwrap();
+            member.bump(0).unwrap();
+            disk.inject(fault, spared, |_| true);
+            let is_saved = member.db.checkpoint().is_ok();
+            member.bump(0).unwrap();
+            member.line.crash(&member.db);
+            drop(member);
+            let was_struck = disk.struck().is_some();
+            disk.fail_power(Survival::Random);
+
+            let bytes = disk.files().remove(&Path::new("/replica").join(FILE)).unwrap();
+            let commits = Snapshot::read(&bytes).unwrap().ledger.clock.get() / 2;
+            assert!(commits == 2 || (commits == 1 && !is_saved), "{fault:?} after {spared}");
+            network.contents().snapshots.clear();
+            assert_eq!(join().count(0), Some(3));
+            if !was_struck {
+                break;
+            }
+            struck += 1;
+        }
+    }
+    assert!(struck >= 20, "only {struck} faults struck");
+}
