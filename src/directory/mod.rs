@@ -259,7 +259,7 @@ impl Directory {
     }
 
     /// Makes the directory's own existence durable, whoever created it and its parents.
-    fn sync_ancestors(&self) -> Result<()> {
+    pub fn sync_ancestors(&self) -> Result<()> {
         use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
         for ancestor in self.path.ancestors().skip(1) {
             let Err(error) = self.disk.open_dir(ancestor).and_then(|dir| dir.sync()) else {

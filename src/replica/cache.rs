@@ -32,6 +32,7 @@ impl Cache {
         }
         let cache = Self { _lock: dir.lock(Access::Own)?, dir };
         if !Self::is_in(&cache.dir)? {
+            cache.dir.sync_ancestors()?;
             cache.save(&[])?;
         }
         Ok(cache)

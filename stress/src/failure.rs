@@ -108,6 +108,12 @@ pub enum Invariant {
     AppliedOnce,
     #[error("recovery gives a prefix of the commit order")]
     RecoveredPrefix,
+    #[cfg(feature = "nats")]
+    #[error("all replicas end up identical")]
+    ReplicasIdentical,
+    #[cfg(feature = "nats")]
+    #[error("the log is trimmed, and stays small")]
+    LogBounded,
 }
 
 /// Returns a violation of the named [`Invariant`], with formatted evidence, unless it holds.

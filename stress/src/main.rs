@@ -4,6 +4,8 @@ mod crash;
 mod elle;
 mod failure;
 mod output;
+#[cfg(feature = "nats")]
+mod replicas;
 mod settings;
 mod sweep;
 mod threads;
@@ -33,6 +35,9 @@ enum Command {
     Crash(crash::Options),
     /// Records list-append histories in Elle's format, and has the `adya` checker judge them.
     Elle(elle::Options),
+    #[cfg(feature = "nats")]
+    #[command(flatten)]
+    Nats(replicas::Command),
     /// The child process of a sweep.
     #[command(hide = true)]
     Run { job: String },
@@ -46,6 +51,8 @@ fn dispatch(cli: Cli) -> Result<()> {
         None => sweep::main(&cli.sweep),
         Some(Command::Crash(options)) => crash::main(&options),
         Some(Command::Elle(options)) => elle::main(&options),
+        #[cfg(feature = "nats")]
+        Some(Command::Nats(command)) => replicas::main(command),
         Some(Command::Run { job }) => sweep::child_main(serde_json::from_str(&job)?),
         Some(Command::Writer { job }) => crash::child_main(&serde_json::from_str(&job)?),
     }

@@ -9,6 +9,9 @@
 //! curl localhost:3000/stats
 //! ```
 //!
+//! To run several instances, build with `--features nats`, and give each its own `--dir` and `--port`, and
+//! the same `--nats nats://a:4222,nats://b:4222`.
+//!
 //! Ctrl-C or SIGTERM lets the requests in hand finish, and closes the database.
 
 mod meter;
@@ -41,6 +44,23 @@ struct Options {
     /// The port to listen on; 0 takes any that is free.
     #[arg(long, default_value_t = 3000)]
     port: u16,
+    /// Join the other instances on these NATS servers.
+    #[cfg(feature = "nats")]
+    #[arg(long, value_name = "URLS")]
+    nats: Option<String>,
+}
+
+impl Options {
+    fn open(&self) -> anabranch::Result<Database> {
+        #[cfg(feature = "nats")]
+        if let Some(servers) = &self.nats {
+            use anabranch::replica::{Nats, Replica};
+            return Meter::declare(Replica::builder(Nats::new(servers, "metering")))
+                .directory(&self.dir)
+                .join();
+        }
+        Database::open(&self.dir)
+    }
 }
 
 fn main() -> ExitCode {
@@ -56,7 +76,7 @@ fn main() -> ExitCode {
 
 /// Opening and closing block, so they happen outside the runtime.
 fn run(options: Options) -> Result<(), Box<dyn Error>> {
-    let db = Database::open(options.dir)?;
+    let db = options.open()?;
     let meter = Meter::open(db.clone())?;
     tokio::runtime::Runtime::new()?.block_on(serve(meter, options.port))?;
     db.close()?;

@@ -61,6 +61,15 @@ pub struct Meter {
 }
 
 impl Meter {
+    #[cfg(feature = "nats")]
+    pub fn declare(replica: anabranch::replica::Builder) -> anabranch::replica::Builder {
+        replica
+            .table::<String, Counter>("service")
+            .table::<String, Balance>("quotas")
+            .ordered_table::<String, Counter>("counts")
+            .ordered_table::<(String, CallId), Register<Call>>("calls")
+    }
+
     pub fn open(db: Database) -> Result<Self> {
         let service = db.table::<String, Counter>("service")?;
         let opening = db.write(|tx| {
@@ -96,7 +105,9 @@ impl Meter {
     }
 
     /// All from one snapshot, so the figures agree. `None` if the tenant was never granted a quota.
-    pub fn usage(&self, Name(tenant): &Name) -> Result<Option<Usage>> {
+    pub async fn usage(&self, Name(tenant): &Name) -> Result<Option<Usage>> {
+        // The tenant's last call may have gone to another instance.
+        self.db.catch_up_async().await?;
         let snapshot = self.db.snapshot();
         let Some(remaining_units) = snapshot.get(&self.quotas, tenant)? else { return Ok(None) };
         let prefix = format!("{tenant}/");

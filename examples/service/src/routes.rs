@@ -47,7 +47,7 @@ async fn usage(
     State(meter): State<Meter>,
     Path(tenant): Path<Name>,
 ) -> Result<Json<Usage>, Failure> {
-    meter.usage(&tenant)?.map(Json).ok_or(Failure::UnknownTenant)
+    meter.usage(&tenant).await?.map(Json).ok_or(Failure::UnknownTenant)
 }
 
 async fn stats(State(meter): State<Meter>) -> Json<Stats> {
@@ -72,7 +72,7 @@ impl IntoResponse for Failure {
             Self::Database(Error::Insufficient { .. }) => {
                 (StatusCode::TOO_MANY_REQUESTS, "the quota does not cover this call")
             }
-            Self::Database(Error::Closed | Error::Halted { .. }) => {
+            Self::Database(Error::Closed | Error::Halted { .. } | Error::Unavailable { .. }) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "nothing was recorded; try again later")
             }
             // This includes an unknown outcome, after which a retry might be charged twice.

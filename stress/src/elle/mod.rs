@@ -1,6 +1,6 @@
 //! The outside check: list-append histories, judged by a checker that knows nothing of the engine.
 
-mod record;
+pub mod record;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -46,7 +46,7 @@ pub struct Options {
 
 /// A consistency model, under the name that Elle gives it.
 #[derive(Clone, Copy, ValueEnum)]
-enum Model {
+pub enum Model {
     StrongSnapshotIsolation,
     Serializable,
     StrictSerializable,
@@ -106,7 +106,7 @@ fn export(directory: &Path, name: &str, history: &str) -> Result<()> {
 }
 
 /// The checker reads the very text that is exported. A verdict of "unknown" is a failure.
-fn judge(history: &str, model: Model, timeout: Duration) -> Result<()> {
+pub fn judge(history: &str, model: Model, timeout: Duration) -> Result<()> {
     let options = Opts { models: vec![model.to_string()], timeout, ..Opts::default() };
     let report = adya::check(&History::from_json(history)?, adya::Workload::ListAppend, &options);
     let example = report.anomalies.values().flatten().next();

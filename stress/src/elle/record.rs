@@ -4,9 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
 use anabranch::types::Register;
-use anabranch::{Database, Error, Table};
+use anabranch::{Database, Error, Table, Transaction};
 use fastrand::Rng;
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::failure::Result;
 use crate::settings::{Level, rng_for};
@@ -17,10 +17,10 @@ const MAX_STEPS: u64 = 4;
 const ACTIVE_KEYS: u64 = 8;
 const TRANSACTIONS_PER_NEW_KEY: u64 = 16;
 
-type Lists = Table<u64, Register<Vec<u64>>>;
+pub type Lists = Table<u64, Register<Vec<u64>>>;
 
 #[derive(Clone)]
-enum Step {
+pub enum Step {
     Append { key: u64, element: u64 },
     Read { key: u64, list: Option<Vec<u64>> },
 }
@@ -34,12 +34,14 @@ impl Serialize for Step {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Outcome {
     Invoke,
     Ok,
     Fail,
+    /// It may or may not have committed.
+    Info,
 }
 
 /// The start or the end of a transaction, with Elle's names for the fields.
@@ -101,16 +103,7 @@ impl Plan {
         rng: &mut Rng,
     ) -> anabranch::Result<Vec<Step>> {
         let mut tx = db.begin_with(self.level.into());
-        for step in &mut steps {
-            match step {
-                Step::Read { key, list } => *list = Some(tx.get(lists, key)?.unwrap_or_default()),
-                Step::Append { key, element } => {
-                    let mut list = tx.get(lists, key)?.unwrap_or_default();
-                    list.push(*element);
-                    tx.put(lists, key, list)?;
-                }
-            }
-        }
+        take_steps(&mut tx, lists, &mut steps)?;
         // So that transactions overlap even on one core.
         if rng.u8(..4) == 0 {
             thread::yield_now();
@@ -119,8 +112,27 @@ impl Plan {
     }
 }
 
+/// Fills in what the reads give.
+pub fn take_steps(
+    tx: &mut Transaction,
+    lists: &Lists,
+    steps: &mut [Step],
+) -> anabranch::Result<()> {
+    for step in steps {
+        match step {
+            Step::Read { key, list } => *list = Some(tx.get(lists, key)?.unwrap_or_default()),
+            Step::Append { key, element } => {
+                let mut list = tx.get(lists, key)?.unwrap_or_default();
+                list.push(*element);
+                tx.put(lists, key, list)?;
+            }
+        }
+    }
+    Ok(())
+}
+
 /// The steps of the transaction with this number. No other appends the same elements.
-fn invent(number: u64, rng: &mut Rng) -> Vec<Step> {
+pub fn invent(number: u64, rng: &mut Rng) -> Vec<Step> {
     let steps = (0..rng.u64(1..=MAX_STEPS)).map(|place| {
         let key = number / TRANSACTIONS_PER_NEW_KEY + rng.u64(..ACTIVE_KEYS);
         if rng.bool() {

@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{process, thread};
 
+use anabranch::replica::{self, MemoryLog};
 use anabranch::{Builder, Database, Durability, Retention, StoreKind};
 use tempfile::TempDir;
 
@@ -13,6 +14,8 @@ use super::PATIENCE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Store {
+    /// The one replica on a log in memory.
+    Replica,
     Memory,
     MapSync,
     MapPeriodic,
@@ -22,12 +25,16 @@ pub enum Store {
     JournalUncached,
 }
 
-use Store::{JournalSync, JournalTinyCache, JournalUncached, MapPeriodic, MapSync, Memory};
+use Store::{
+    JournalSync, JournalTinyCache, JournalUncached, MapPeriodic, MapSync, Memory, Replica,
+};
 
 impl Store {
     pub const ALL: &[Self] =
-        &[Memory, MapSync, MapPeriodic, JournalSync, JournalTinyCache, JournalUncached];
-    pub const ON_DISK: &[Self] = Self::ALL.split_at(1).1;
+        &[Replica, Memory, MapSync, MapPeriodic, JournalSync, JournalTinyCache, JournalUncached];
+    /// Those that decide a commit on its caller's thread, and whose clock a caller may move.
+    pub const LOCAL: &[Self] = Self::ALL.split_at(1).1;
+    pub const ON_DISK: &[Self] = Self::ALL.split_at(2).1;
     /// Those that collect old versions.
     pub const COLLECTING: &[Self] = &[Memory, MapSync, MapPeriodic, JournalTinyCache];
     pub const COLLECTING_ON_DISK: &[Self] = Self::COLLECTING.split_at(1).1;
@@ -45,7 +52,7 @@ impl Store {
         let map = Database::builder();
         let journal = Database::builder().store(StoreKind::Journal);
         match self {
-            Memory | MapSync => map,
+            Replica | Memory | MapSync => map,
             MapPeriodic => map.durability(periodic),
             JournalSync => journal,
             JournalTinyCache => {
@@ -61,6 +68,7 @@ pub struct Fixture {
     pub store: Store,
     builder: Builder,
     dir: TempDir,
+    log: MemoryLog,
 }
 
 impl Fixture {
@@ -69,9 +77,9 @@ impl Fixture {
     }
 
     /// Closes the database and opens it again. One in memory carries on, so that a test can check
-    /// "after reopening" on every store.
+    /// "after reopening" on every store. So does a replica, which could not say beforehand what its tables are.
     pub fn reopen(&self) -> Database {
-        if self.store == Memory {
+        if matches!(self.store, Memory | Replica) {
             return self.db.clone();
         }
         self.db.close().unwrap();
@@ -79,8 +87,16 @@ impl Fixture {
     }
 
     pub fn open(&self) -> Database {
-        self.builder.clone().open(self.path()).unwrap()
+        open(self.store, self.builder.clone(), self.path(), &self.log)
     }
+}
+
+fn open(store: Store, builder: Builder, dir: &Path, log: &MemoryLog) -> Database {
+    if store != Replica {
+        return builder.open(dir).unwrap();
+    }
+    let replica = replica::Replica::builder(log.clone()).settings(builder).declare_on_use();
+    replica.timeout(PATIENCE).join().unwrap()
 }
 
 pub fn on_every_store(test: impl Fn(&Database, &Fixture)) {
@@ -105,12 +121,12 @@ pub fn on_with(
 fn run(store: Store, builder: Builder, test: &dyn Fn(&Database, &Fixture)) {
     println!("on {store:?}");
     let _watchdog = watchdog(store);
-    let dir = tempfile::tempdir().unwrap();
+    let (dir, log) = (tempfile::tempdir().unwrap(), MemoryLog::new());
     let db = match store {
         Memory => builder.clone().in_memory(),
-        _ => builder.clone().open(&dir).unwrap(),
+        _ => open(store, builder.clone(), dir.path(), &log),
     };
-    let fixture = Fixture { db, store, builder, dir };
+    let fixture = Fixture { db, store, builder, dir, log };
     test(&fixture.db, &fixture);
 }
 

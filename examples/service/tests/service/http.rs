@@ -23,9 +23,14 @@ struct Service {
 
 impl Service {
     fn start(dir: &Path) -> Self {
+        Self::start_with(dir, &[])
+    }
+
+    fn start_with(dir: &Path, arguments: &[&str]) -> Self {
         let mut process = Command::new(env!("CARGO_BIN_EXE_service"))
             .args(["--port", "0", "--dir"])
             .arg(dir)
+            .args(arguments)
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
@@ -174,4 +179,28 @@ fn a_bad_request_is_refused_and_charges_nothing() {
     assert_eq!(service.call("nobody", "search"), Some(429));
     assert_eq!(service.get("/tenants/nobody/usage"), Err(404));
     assert_eq!(service.audit("acme", 10), 0);
+}
+
+#[cfg(feature = "nats")]
+#[test]
+fn several_instances_share_one_quota() {
+    let servers = std::env::var("NATS_URL").expect("run it through `stress servers --`");
+    let (dirs, tenant) =
+        ([(); 3].map(|()| tempfile::tempdir().unwrap()), format!("tenant-{}", std::process::id()));
+    let start = |dir: &tempfile::TempDir| Service::start_with(dir.path(), &["--nats", &servers]);
+    let instances = dirs.each_ref().map(start);
+    instances[0].grant(&tenant, 200);
+    let admitted = crate::support::in_parallel(6, |client| {
+        let call = || instances[client as usize % 3].call(&tenant, "search");
+        let statuses: Vec<_> = (0..30).map(|_| call().unwrap()).collect();
+        assert!(statuses.iter().all(|status| matches!(status, 200..300 | 429)), "{statuses:?}");
+        statuses.iter().filter(|status| **status != 429).count()
+    });
+    assert_eq!(admitted.iter().sum::<usize>(), 100);
+    for instance in instances {
+        assert_eq!(instance.audit(&tenant, 200), 100);
+        instance.signal("TERM");
+        instance.assert_closes();
+    }
+    assert_eq!(start(&dirs[1]).audit(&tenant, 200), 100);
 }
