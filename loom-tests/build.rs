@@ -1,4 +1,4 @@
-//! Builds the library's source with loom's primitives and the reference model, without `RUSTFLAGS`.
+//! Builds the library's source with loom's primitives, the reference model and replicas, without `RUSTFLAGS`.
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
@@ -6,6 +6,7 @@ fn main() {
         "cargo::rustc-check-cfg=cfg(feature, values(\"cli\", \"model\", \"nats\", \"replica\"))"
     );
     println!("cargo::rustc-cfg=feature=\"model\"");
+    println!("cargo::rustc-cfg=feature=\"replica\"");
     println!("cargo::rustc-cfg=anabranch_loom");
 
     // See `tests/loom/harness/stacks.rs`. Elsewhere the tests are the same, and slower.

@@ -94,11 +94,16 @@ pub use timestamp::Timestamp;
 #[doc = concat!(include_str!("../README.md"), include_str!("../docs/guide.md"))]
 struct ManualExamples;
 
+#[cfg(all(doctest, feature = "replica"))]
+#[doc = include_str!("../docs/replicas.md")]
+struct ReplicaExamples;
+
 /// What `loom-tests` needs beyond the API.
 #[cfg(anabranch_loom)]
 pub mod internals {
     pub use crate::clock::{Pin, Registry, Role, Sequencer};
     pub use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
+    pub use crate::replica::rig::OutboxRig;
     pub use crate::sync::schedule;
 
     /// Runs `future` on this thread, which loom sees as blocked while nothing has woken it.

@@ -37,9 +37,11 @@ mod message;
 mod nats;
 mod node;
 mod outbox;
+#[cfg(anabranch_loom)]
+pub(crate) mod rig;
 mod seeding;
 mod snapshot;
-#[cfg(all(test, feature = "model"))]
+#[cfg(all(test, feature = "model", not(anabranch_loom)))]
 mod tests;
 
 pub use crate::error::Divergence;

@@ -18,6 +18,7 @@ mod journal;
 mod latches;
 mod moves;
 mod ordering;
+mod outbox;
 mod ranges;
 mod registry;
 mod rules;
