@@ -90,7 +90,7 @@ impl Core {
     }
 
     pub fn refuse_on_replica(&self, operation: &'static str) -> Result<()> {
-        self.link().map_or(Ok(()), |_| Err(Error::Unsupported { operation }))
+        self.link().map_or(Ok(()), |_| self.check_open().and(Err(Error::Unsupported { operation })))
     }
 
     /// Fails if the journal has, or the replica has stopped.

@@ -10,7 +10,7 @@ use crate::support::*;
 fn a_backup_under_load_is_one_snapshot_with_every_commit_that_had_returned() {
     // Small segments, so that rotations and checkpoints race with the copying.
     on_with(
-        Store::ALL,
+        Store::LOCAL,
         |builder: Builder| builder.segment_bytes(32 << 10),
         |db, fixture| {
             let (total, orders) = (counters(db), texts(db));

@@ -15,7 +15,7 @@ use crate::support::*;
 #[test]
 fn the_papers_worked_example_gives_15() {
     let keep_history = |builder: Builder| builder.retention(Retention::Everything);
-    on_with(Store::ALL, keep_history, |db, fixture| {
+    on_with(Store::LOCAL, keep_history, |db, fixture| {
         let a = counters(db);
         let mut t0 = db.begin_at(0).unwrap();
         t0.put(&a, &0, 0).unwrap();

@@ -11,7 +11,7 @@ use anabranch::{Builder, Database, Error, Isolation, Result, Retention, Table, T
 use crate::support::probe::{Call, Probe, Stalled, Sum, record};
 use crate::support::*;
 
-const SOME: &[Store] = &[Store::Memory, Store::MapSync, Store::JournalUncached];
+const SOME: &[Store] = &[Store::Replica, Store::Memory, Store::MapSync, Store::JournalUncached];
 
 fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)

@@ -77,7 +77,7 @@ fn follow(db: &Database, table: &Counters, receive: Receive, total: i64) -> Vec<
 #[test]
 fn watchers_that_join_under_load_see_no_gap_and_no_duplicate() {
     const WRITERS: u64 = 4;
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         let table = &counters(db);
         let each = if Store::SYNCED.contains(&fixture.store) { 150 } else { 3000 };
         let total = (2 * WRITERS * each).cast_signed();

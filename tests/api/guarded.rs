@@ -6,7 +6,7 @@ use anabranch::{Database, Error, Isolation, Limit, OrderedTable, Transaction};
 use crate::support::probe::{Call, Probe, Sum, record};
 use crate::support::*;
 
-const SOME: &[Store] = &[Store::Memory, Store::JournalUncached];
+const SOME: &[Store] = &[Store::Replica, Store::Memory, Store::JournalUncached];
 
 #[test]
 fn write_loses_no_update_and_lets_blind_increments_through() {

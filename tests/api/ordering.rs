@@ -109,7 +109,7 @@ fn versions_from_before_a_table_was_ordered_are_still_collected() {
 
 #[test]
 fn ordering_a_table_includes_a_commit_that_is_under_way() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let plain = counters(db);
         let tx = pending(db, |tx| (0..100).try_for_each(|key| tx.incr(&plain, &key, 1)));
         thread::scope(|scope| {

@@ -113,7 +113,7 @@ fn a_scan_does_not_conflict_with_a_refused_insert_or_with_another_table() {
 
 #[test]
 fn of_two_that_insert_into_each_others_empty_range_the_second_is_refused() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let rows = ordered_counters(db);
         let [first, second, third] = [(0..10, 15), (10..20, 5), (10..20, 6)].map(|(range, key)| {
             prepare(db, Isolation::Serializable, |tx| {
@@ -150,7 +150,7 @@ fn a_partly_read_range_conflicts_only_as_far_as_it_was_read() {
 
 #[test]
 fn a_scanner_is_refused_for_an_insert_that_is_still_being_installed() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let (sums, elsewhere) = (db.ordered_table::<Probe, Sum>("sums").unwrap(), counters(db));
         let scanner = prepare(db, Isolation::Serializable, |tx| {
             assert!(tx.range(&sums, ..)?.next().is_none());

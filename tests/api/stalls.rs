@@ -113,7 +113,7 @@ fn a_refusal_waits_until_the_commit_that_caused_it_is_durable() {
 
 #[test]
 fn a_serializable_writer_stalled_at_any_comparison_stays_before_whoever_overwrites_its_read() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         // Tables are checked in this order, so the read has passed its check when the writer stalls.
         let (source, copy) = (counters(db), sums(db));
         commit(db, |tx| tx.incr(&copy, &CHECKED, 0));

@@ -10,7 +10,7 @@ use crate::support::*;
 
 #[test]
 fn commits_and_keys_are_counted_exactly_across_threads() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         assert_eq!(db.stats(), Stats::default());
         let table = counters(db);
         in_parallel(4, |thread| (0..50).for_each(|key| _ = bump(db, &table, thread * 25 + key)));
@@ -28,7 +28,7 @@ fn commits_and_keys_are_counted_exactly_across_threads() {
 
 #[test]
 fn refusals_are_counted_by_cause_and_add_no_keys() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let (texts, counters, sums) = (texts(db), counters(db), sums(db));
         let stock = db.table::<u64, Balance>("stock").unwrap();
         let loser = pending(db, |tx| tx.delete(&texts, &0));

@@ -66,7 +66,7 @@ fn a_table_that_is_emptied_by_dropping_it_is_not_migrated_again() {
 #[test]
 fn a_dropped_name_can_be_used_again_with_other_types() {
     for is_open in [true, false] {
-        on_every_store(|db, fixture| {
+        on(Store::LOCAL, |db, fixture| {
             fill(db, &counters(db), 10);
             bump(db, &db.table("other").unwrap(), 1);
             let db = if is_open { db.clone() } else { fixture.reopen() };
@@ -277,7 +277,7 @@ fn a_chain_of_migrations_can_run_at_every_start() {
         [first, second, db.migrate("counters", 3, to_size).unwrap()]
     };
     let sizes = |db: &Database| db.table::<String, Counter>("counters").unwrap();
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         commit(db, |tx| tx.incr(&counters(db), &5, 1213));
         assert_eq!(start(db), [true; 3]);
         assert_eq!(db.stats().keys, 1);
@@ -285,7 +285,7 @@ fn a_chain_of_migrations_can_run_at_every_start() {
         assert_eq!(start(&db), [false; 3]);
         assert_eq!(contents(&db, &sizes(&db)), [("5".to_owned(), 3)]);
     });
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         start(db);
         commit(db, |tx| tx.incr(&sizes(db), "new", 1));
         let db = fixture.reopen();
@@ -434,7 +434,7 @@ fn a_migration_of_several_commits_is_whole_to_checkpoints_backups_and_snapshots(
 
 #[test]
 fn a_migration_loses_no_commit_that_was_acknowledged() {
-    on_both_kinds(Store::ALL, |db, kind| {
+    on_both_kinds(Store::LOCAL, |db, kind| {
         let (table, acknowledged) = (kind.open::<u64, Counter>(db, "counters"), AtomicI64::new(0));
         let write = || match db.write(|tx| tx.incr(&table, &0, 1)) {
             Ok(()) => _ = acknowledged.fetch_add(1, Ordering::Relaxed),

@@ -52,7 +52,7 @@ fn a_commit_shows_after_its_timestamp_and_not_at_it() {
 
 #[test]
 fn a_snapshot_of_the_future_is_refused_and_does_not_move_the_clock() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         count_to(db, 3);
         for future in [4, u64::MAX] {
             assert_fails!(db.snapshot_at(future), Error::FutureSnapshot { clock, .. } if clock.get() == 3);
@@ -64,7 +64,7 @@ fn a_snapshot_of_the_future_is_refused_and_does_not_move_the_clock() {
 
 #[test]
 fn an_empty_commit_takes_no_timestamp_unless_one_is_chosen() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         count_to(db, 3);
         let unmoved = db.begin().commit().unwrap();
         assert_eq!((unmoved.get(), db.snapshot().timestamp().get()), (3, 3));
@@ -76,7 +76,7 @@ fn an_empty_commit_takes_no_timestamp_unless_one_is_chosen() {
 
 #[test]
 fn beginning_ahead_moves_the_clock_for_good() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         let early = db.begin();
         assert_eq!(db.begin_at(100).unwrap().snapshot_timestamp().get(), 100);
         assert_fails!(early.commit_at(99), Error::Inversion { clock, .. } if clock.get() == 100);
@@ -87,7 +87,7 @@ fn beginning_ahead_moves_the_clock_for_good() {
 
 #[test]
 fn a_chosen_timestamp_that_is_too_low_is_refused_with_the_first_reason_that_applies() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let table = texts(db);
         db.begin_at(5).unwrap().abort();
         let [first, before, duplicate, below, conflicting] = ["first", "b", "c", "d", "e"]
@@ -104,7 +104,7 @@ fn a_chosen_timestamp_that_is_too_low_is_refused_with_the_first_reason_that_appl
 
 #[test]
 fn one_of_the_threads_that_choose_a_timestamp_gets_it() {
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let table = counters(db);
         let granted = in_parallel(4, |key| {
             let try_at = |at: u64| pending(db, |tx| tx.incr(&table, &key, 1)).commit_at(at).ok();
@@ -119,7 +119,7 @@ fn one_of_the_threads_that_choose_a_timestamp_gets_it() {
 
 #[test]
 fn the_highest_chosen_timestamp_works_and_the_next_does_not() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         let (table, highest) = (counters(db), Timestamp::MAX_CHOSEN);
         assert_eq!(highest.get(), 1 << 62);
         for too_large in [highest.get() + 1, u64::MAX] {
@@ -160,7 +160,7 @@ fn each_retention_reaches_exactly_as_far_as_it_says_through_a_checkpoint_and_a_r
 
 #[test]
 fn by_default_a_map_keeps_the_present_and_the_journal_store_everything() {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         count_to(db, 5);
         assert_reaches(db, if Store::COLLECTING.contains(&fixture.store) { 5 } else { 0 });
     });
@@ -219,7 +219,7 @@ fn the_journal_store_forgets_a_retention_that_is_not_named_again() {
 
 #[test]
 fn a_transaction_begun_in_the_past_is_concurrent_with_all_since_even_after_reopening() {
-    on_with(Store::ALL, retaining(Retention::Everything), |db, fixture| {
+    on_with(Store::LOCAL, retaining(Retention::Everything), |db, fixture| {
         count_to(db, 5);
         let db = fixture.reopen();
         let table = counters(&db);

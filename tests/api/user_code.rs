@@ -125,7 +125,7 @@ fn is_error_of(call: Call, error: &Error) -> bool {
 
 #[test]
 fn a_panic_in_any_hash_of_a_commit_changes_nothing() {
-    assert_no_call_tears_a_commit(Store::ALL, Call::Hash, || Action::Panic);
+    assert_no_call_tears_a_commit(Store::LOCAL, Call::Hash, || Action::Panic);
 }
 
 #[test]
@@ -140,7 +140,7 @@ fn a_panic_in_any_ord_of_a_commit_changes_nothing() {
 
 #[test]
 fn a_panic_in_any_clone_of_a_commit_changes_nothing() {
-    assert_no_call_tears_a_commit(Store::ALL, Call::Clone, || Action::Panic);
+    assert_no_call_tears_a_commit(Store::LOCAL, Call::Clone, || Action::Panic);
 }
 
 #[test]
@@ -158,8 +158,8 @@ fn a_panic_or_error_in_any_deserialize_of_a_commit_changes_nothing() {
 #[test]
 fn a_panic_or_refusal_in_any_merge_of_a_commit_changes_nothing() {
     for call in [Call::Apply, Call::Check] {
-        assert_no_call_tears_a_commit(Store::ALL, call, || Action::Panic);
-        assert_no_call_tears_a_commit(Store::ALL, call, || Action::Fail);
+        assert_no_call_tears_a_commit(Store::LOCAL, call, || Action::Panic);
+        assert_no_call_tears_a_commit(Store::LOCAL, call, || Action::Fail);
     }
 }
 
@@ -300,7 +300,7 @@ fn keys_whose_hashes_all_collide_stay_distinct() {
 }
 
 fn assert_colliding_keys_stay_distinct(kind: Kind) {
-    on_every_store(|db, fixture| {
+    on(Store::LOCAL, |db, fixture| {
         let table = kind.open::<Probe, Sum>(db, "sums");
         let key = |number| Probe(Probe::COLLIDING + number);
         commit(db, |tx| (0..300).try_for_each(|n| tx.incr(&table, &key(n), n.cast_signed())));

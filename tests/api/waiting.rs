@@ -33,7 +33,7 @@ fn assert_all_keys_are(count: i64, db: &Database, snapshot: &Snapshot, kind: Kin
 
 #[test]
 fn an_older_snapshot_reads_and_scans_the_keys_of_a_commit_that_has_not_ended() {
-    on_both_kinds(Store::ALL, |db, kind| {
+    on_both_kinds(Store::LOCAL, |db, kind| {
         let table = kind.open(db, "counters");
         let mut reader = db.begin_with(Isolation::Serializable);
         let (older, stalled) = stall_a_large_commit(db, &table);
@@ -119,7 +119,7 @@ fn an_async_commit_yields_to_a_long_commit_and_holds_no_latch_meanwhile() {
 
 #[test]
 fn an_async_commit_that_is_dropped_while_it_yields_for_a_latch_is_aborted() {
-    on_both_kinds(Store::ALL, |db, kind| {
+    on_both_kinds(Store::LOCAL, |db, kind| {
         let table = kind.open(db, "counters");
         let stalled = Stalled::after_installing(db, pending(db, |tx| tx.incr(&table, &0, 1)));
         let tx = pending(db, |tx| tx.incr(&table, &0, 10));
@@ -132,7 +132,7 @@ fn an_async_commit_that_is_dropped_while_it_yields_for_a_latch_is_aborted() {
 
 #[test]
 fn an_async_scanner_yields_to_a_long_commit_to_the_table_that_it_scanned() {
-    on_both_kinds(Store::ALL, |db, kind| {
+    on_both_kinds(Store::LOCAL, |db, kind| {
         let (table, elsewhere): (Counters, _) = (kind.open(db, "counters"), texts(db));
         let scanner = prepare(db, Isolation::Serializable, |tx| {
             match kind {
