@@ -235,9 +235,9 @@ fn renewals_do_not_pile_up() {
         let db = latest().unmaintained().open(dir).unwrap();
         let table = rows(&db);
         fill(&db, &table, 0..RENEWED, 1);
-        let renew = |keys: &mut dyn Iterator<Item = u64>| {
+        let renew = |mut keys: &mut dyn Iterator<Item = u64>| {
             let lifetime = Duration::from_secs(3600);
-            commit(&db, |tx| keys.map(|key| tx.expire(&table, &key, lifetime)).collect());
+            commit(&db, |tx| (&mut keys).try_for_each(|key| tx.expire(&table, &key, lifetime)));
             db.checkpoint().unwrap();
             db.stats().checkpoint_bytes
         };
