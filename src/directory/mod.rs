@@ -270,7 +270,10 @@ impl Directory {
 
     fn remove(&self, name: &str) -> Result<()> {
         self.check_lock()?;
-        self.dir.remove(name).map_err(Error::io("remove", &self.path.join(name)))
+        match self.dir.remove(name) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome.map_err(Error::io("remove", &self.path.join(name))),
+        }
     }
 
     /// Removes every file that it can, and gives the first failure.
