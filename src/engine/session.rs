@@ -103,7 +103,7 @@ impl Session {
         let clock = core.sequencer.now();
         let is_ahead = st > clock;
         if is_ahead && core.link().is_some() {
-            return Err(Error::FutureSnapshot { requested: st, clock });
+            return core.check_open().and(Err(Error::FutureSnapshot { requested: st, clock }));
         }
         if is_ahead && st > Timestamp::MAX_CHOSEN {
             return Err(Error::TimestampTooLarge { requested: st });

@@ -5,9 +5,9 @@ use std::cmp::Ordering;
 use super::log::{Connection, Position, SnapshotName, is_transient};
 use super::machine::Machine;
 use super::snapshot::Snapshot;
-use crate::Result;
 use crate::error::Divergence;
 use crate::sync::thread;
+use crate::{Error, Result};
 
 pub(super) fn run(mut machine: Machine) {
     while machine.node.is_running() {
@@ -21,7 +21,12 @@ pub(super) fn run(mut machine: Machine) {
             Err(cause) => machine.node.halt(cause),
         }
     }
-    if machine.node.standing.lock().halted.is_none() {
+    // Other causes may have stopped it within a message, or put its state in doubt. With these it may have
+    // the last copy of what the log has lost.
+    use Divergence::{Gap, OtherCluster, Rewritten};
+    let halted = machine.node.standing.lock().halted.clone();
+    if matches!(halted, None | Some(Error::Diverged { cause: Gap | OtherCluster | Rewritten, .. }))
+    {
         machine.save();
     }
 }

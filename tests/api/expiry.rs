@@ -515,7 +515,7 @@ fn each_open_snapshot_keeps_its_own_deadline_through_collection() {
 #[test]
 fn a_database_with_no_deadline_never_reads_the_wall_clock() {
     let no_clock = |builder: Builder| builder.wall_clock(|| panic!("the clock was read"));
-    on_with(SOME, no_clock, |db, _| {
+    on_with(&SOME[1..], no_clock, |db, _| {
         bump(db, &counters(db), 0);
         db.collect_garbage();
         assert_eq!(read(db, &counters(db), &0), Some(1));

@@ -97,9 +97,10 @@ fn after_a_lost_log_a_directory_is_refused_and_can_seed_a_new_cluster() {
     let (network, dir) = (Network::new(), tempfile::tempdir().unwrap());
     let member = in_directory(&network, dir.path()).unwrap();
     [0, 0, 1].iter().for_each(|key| _ = member.bump(*key).unwrap());
-    member.db.write(|tx| tx.delete(&member.counters, &1)).and_then(|()| member.db.close()).unwrap();
+    member.db.write(|tx| tx.delete(&member.counters, &1)).unwrap();
     let cause = || divergence(in_directory(&network, dir.path()).err().unwrap());
     network.cut_tail(3);
+    assert!(member.bump(9).is_err() && member.db.close().is_err());
     assert_eq!(cause(), Divergence::Rewritten);
     *network.contents() = Contents::default();
     assert_eq!(cause(), Divergence::LostLog);

@@ -1,5 +1,7 @@
 //! Tests of logging in, and of servers and streams that will not do.
 
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, TcpListener};
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -122,6 +124,28 @@ fn servers_and_streams_that_will_not_do_are_refused_with_the_reason() {
     let nobody = Nats::new(format!("127.0.0.1:{}", free_ports(1).unwrap()[0]), "shop");
     let error = Replica::builder(nobody).timeout(Duration::from_millis(300)).join().unwrap_err();
     assert!(matches!(error, Error::Unavailable { .. }), "{error}");
+}
+
+#[test]
+fn an_old_server_is_refused() {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let address = listener.local_addr().unwrap();
+    let server = std::thread::spawn(move || {
+        let (mut client, _) = listener.accept().unwrap();
+        client
+            .write_all(
+                b"INFO {\"version\":\"2.10.25\",\"jetstream\":true,\"max_payload\":1048576}\r\n",
+            )
+            .unwrap();
+        for line in BufReader::new(client.try_clone().unwrap()).lines().map_while(|line| line.ok())
+        {
+            if line == "PING" {
+                let _ = client.write_all(b"PONG\r\n");
+            }
+        }
+    });
+    assert_refused(Nats::new(address.to_string(), "shop"), "2.10.26 or later");
+    server.join().unwrap();
 }
 
 #[test]
