@@ -15,6 +15,7 @@ use crate::{Error, Key, Limit, Result, Table};
 
 pub(super) type Tables = RedBlackTreeMapSync<String, Entry>;
 
+type MakeEmpty = fn(&Arc<Core>, TableInfo) -> Result<Arc<dyn AnyTable>>;
 type Load<'a> = dyn Fn(TableInfo, &StoredRecords) -> Result<Arc<dyn AnyTable>> + 'a;
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ pub(super) struct Catalog {
 pub(crate) struct Declaration {
     pub declared: Declared,
     pub data_type: &'static str,
-    pub make: fn(&Arc<Core>, TableInfo) -> Result<Arc<dyn AnyTable>>,
+    pub make: MakeEmpty,
 }
 
 impl Declaration {

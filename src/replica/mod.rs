@@ -41,7 +41,8 @@ mod outbox;
 pub(crate) mod rig;
 mod seeding;
 mod snapshot;
-#[cfg(all(test, feature = "model", not(anabranch_loom)))]
+#[cfg(test)]
+#[cfg(all(feature = "model", not(anabranch_loom)))]
 mod tests;
 
 pub use crate::error::Divergence;

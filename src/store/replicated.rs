@@ -33,6 +33,9 @@ pub(crate) struct Held<S> {
     pub verbatim: Option<Arc<Verbatim>>,
 }
 
+/// Its commit, what it holds unless it is a deletion, and its deadline.
+pub(crate) type HeldVersion<S> = (Timestamp, Option<Held<S>>, Time);
+
 impl<S> Held<S> {
     fn failure(&self) -> Option<&Error> {
         self.verbatim.as_ref()?.failure.as_ref()
@@ -68,11 +71,7 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
     }
 
     /// The key's versions in `span`, after the one that a snapshot at its start shows, each with its deadline.
-    pub fn history(
-        &self,
-        key: &K,
-        span: timestamp::Span,
-    ) -> Vec<(Timestamp, Option<Held<D::State>>, Time)> {
+    pub fn history(&self, key: &K, span: timestamp::Span) -> Vec<HeldVersion<D::State>> {
         let (hash, mut history) = (self.versions.index.hash(key), Vec::new());
         self.versions.latches.await_shard(ShardId::of(hash), span.end);
         self.versions.find(hash, &|held| held == key, &mut |_, versions| {
@@ -94,7 +93,7 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
     pub fn adopt(
         &self,
         key: NewKey<K>,
-        (ct, mut held, deadline): (Timestamp, Option<Held<D::State>>, Time),
+        (ct, mut held, deadline): HeldVersion<D::State>,
         ledger: &mut Ledger,
     ) -> Result<bool> {
         self.versions.latches.note_recovered(ShardId::of(key.hash), ct);

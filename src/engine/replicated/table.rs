@@ -10,7 +10,7 @@ use crate::engine::session::Session;
 use crate::engine::table::{Table, TableState};
 use crate::format::frame::{self, Change, Update};
 use crate::format::wire::Input;
-use crate::store::{AllLatched, Held, Ledger, NewKey};
+use crate::store::{AllLatched, Held, HeldVersion, Ledger, NewKey};
 use crate::time::{Moment, Time};
 use crate::timestamp::{Span, Stamps};
 use crate::types::DataType;
@@ -123,7 +123,7 @@ impl<K: Key, D: DataType> Adoption<'_, K, D> {
         keys
     }
 
-    fn push(&mut self, key: K, version: (Timestamp, Option<Held<D::State>>, Time)) -> Result<()> {
+    fn push(&mut self, key: K, version: HeldVersion<D::State>) -> Result<()> {
         let TableState { core, status, .. } = self.table;
         if version.2 != Time::NEVER {
             core.timeline.start();

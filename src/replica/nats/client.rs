@@ -55,7 +55,9 @@ impl Driver {
     }
 
     pub fn stop(&self) {
-        self.runtime.lock().take().map(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.lock().take() {
+            runtime.shutdown_background();
+        }
     }
 
     pub fn connect(&self, settings: &Nats, deadline: Instant) -> Result<Context> {
