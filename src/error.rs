@@ -233,7 +233,7 @@ pub enum Error {
     },
 
     /// The directory holds a file that has no place there. Nothing was written.
-    #[error("{path} is in the way: a new database needs an empty directory")]
+    #[error("{path} is in the way: {}", why_in_the_way(path))]
     #[non_exhaustive]
     ForeignFile {
         /// The first such file.
@@ -373,8 +373,7 @@ pub enum Error {
     /// This replica has not declared the table as it needs to, or a write was refused because another
     /// has not.
     #[error(
-        "table `{table}`: every replica must declare it before it is written and for as long as it \
-         exists, and as ordered once writers have scanned it"
+        "table `{table}` is not declared, or not as ordered, by this replica or by another live one"
     )]
     #[non_exhaustive]
     Undeclared {
@@ -400,6 +399,17 @@ pub enum Error {
         /// How they differ.
         cause: Divergence,
     },
+}
+
+/// The file that marks a directory as a replica's.
+pub(crate) const REPLICA_FILE: &str = "anabranch.replica";
+
+fn why_in_the_way(file: &Path) -> &'static str {
+    if file.ends_with(REPLICA_FILE) {
+        "this is a replica's directory, which only a replica can use"
+    } else {
+        "a new database needs an empty directory"
+    }
 }
 
 /// How a replica and its log disagree.

@@ -16,11 +16,11 @@ use std::time::{Duration, Instant};
 use super::access::Scanned;
 use super::any_buffer::Times;
 use super::part::Part;
-#[cfg(feature = "replica")]
-use super::replicated::proposal::propose;
 use super::session::{Descriptor, Session};
 use super::shared::Core;
 use super::turns::{Turn, Waiting};
+#[cfg(feature = "replica")]
+use super::{link::Request, replicated::proposal::propose};
 use crate::journal::{self, FrameWriter, Journal, Reservation};
 use crate::stats::OwnCounts;
 use crate::store::{Busy, Effort, Patience, Resize, Upkeep};
@@ -64,7 +64,7 @@ pub(super) fn commit(
     #[cfg(feature = "replica")]
     if session.core.link().is_some() {
         chosen.map_or(Ok(()), |_| session.core.refuse_on_replica("commit_at"))?;
-        return block_on(propose(session, turn, Waiting::Blocking));
+        return block_on(propose(session, turn, Waiting::Blocking, Request::Transaction));
     }
     let decision = decide(&mut session, chosen, turn);
     match end_transaction(session, &decision) {
@@ -79,7 +79,7 @@ pub(super) async fn commit_async(mut session: Session, turn: &mut Turn) -> Resul
     }
     #[cfg(feature = "replica")]
     if session.core.link().is_some() {
-        return propose(session, turn, Waiting::Yielding).await;
+        return propose(session, turn, Waiting::Yielding, Request::Transaction).await;
     }
     let decision = decide_async(&mut session, turn).await;
     match end_transaction(session, &decision) {
@@ -94,7 +94,9 @@ pub(super) fn commit_in_background(mut session: Session) -> bool {
     let deadline = (!cfg!(anabranch_loom)).then(|| Instant::now() + BACKGROUND_PATIENCE);
     #[cfg(feature = "replica")]
     if session.core.link().is_some() {
-        let verdict = block_until(propose(session, &Turn::default(), Waiting::Yielding), deadline);
+        let turn = Turn::default();
+        let verdict =
+            block_until(propose(session, &turn, Waiting::Yielding, Request::Sweep), deadline);
         return verdict.is_some_and(|verdict| verdict.is_ok());
     }
     let Some(decision) = block_until(decide_async(&mut session, &mut Turn::default()), deadline)

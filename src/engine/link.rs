@@ -23,6 +23,8 @@ pub(crate) struct Declared {
 pub(crate) enum Request {
     /// A whole record.
     Transaction(Vec<u8>),
+    /// The same from the sweeper, which tries again anyway. So nobody waits long for it.
+    Sweep(Vec<u8>),
     /// It creates the table, if there is none.
     Declare(Declared),
     Drop(String),

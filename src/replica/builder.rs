@@ -167,6 +167,10 @@ impl Builder {
             seed.map(|path| move |ledger| first_snapshot(settings, &path, declarations, ledger));
         let seed = seed.as_ref().map(|seed| seed as &MakeSeed<'_>);
         let caught_up_at = Bootstrap::new(&cached, self.rules, seed).run(&mut machine)?;
+        // From now on the directory says whose it is, so that a lost log cannot pass for a new cluster.
+        if cached.is_empty() {
+            machine.save();
+        }
         drop(cached);
 
         start_threads(&node, host, archive, machine)?;

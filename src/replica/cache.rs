@@ -10,7 +10,7 @@ use crate::sync::Arc;
 use crate::{Error, Result};
 
 /// A plain database has no such file, and so refuses the directory.
-const SNAPSHOT: &str = "anabranch.replica";
+const SNAPSHOT: &str = crate::error::REPLICA_FILE;
 
 pub(super) struct Cache {
     dir: Directory,
@@ -53,6 +53,10 @@ impl Cache {
 
     pub fn save(&self, snapshot: &[u8]) -> Result<()> {
         Ok(self.dir.publish_named(SNAPSHOT, |file| file.write_at(0, snapshot))?)
+    }
+
+    pub fn missing(&self) -> Error {
+        Error::MissingFile { path: self.dir.path().join(SNAPSHOT) }
     }
 
     pub fn corrupt(&self) -> Error {

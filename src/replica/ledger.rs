@@ -56,7 +56,7 @@ pub(super) struct Window {
 #[serde(deny_unknown_fields)]
 pub(super) struct Member {
     pub next_batch: u64,
-    silence: Duration,
+    pub silence: Duration,
     tables: BTreeMap<String, Declared>,
 }
 

@@ -322,8 +322,9 @@ impl Machine {
         self.ledger = ledger;
         self.follow_time();
         let is_ahead = self.ledger.clock > core.now();
-        if start > core.now() {
-            core.window.start_at(start);
+        if is_ahead {
+            // The snapshot has the history that verdicts need, which is less than reads would.
+            core.window.start_at(self.ledger.clock);
         }
         core.sequencer.raise_to(self.ledger.clock);
         self.list_tables()?;

@@ -165,13 +165,16 @@ impl Node {
 
 impl Link for Node {
     fn submit(&self, request: Request) -> Verdict<'_> {
+        let is_sweep = matches!(request, Request::Sweep(_));
+        let deadline =
+            if is_sweep { Instant::now() + self.log.patience() } else { self.deadline() };
         let record = match request {
-            Request::Transaction(record) => record,
+            Request::Transaction(record) | Request::Sweep(record) => record,
             Request::Declare(declared) => Control::Declare(declared).encode(),
             Request::Drop(name) => Control::Drop(name).encode(),
             Request::Barrier => Control::Barrier.encode(),
         };
-        Box::pin(self.outbox.submit(record, self.deadline(), Sender::User))
+        Box::pin(self.outbox.submit(record, deadline, Sender::User))
     }
 
     fn wait_for(&self, timestamp: Timestamp) -> Verdict<'_> {

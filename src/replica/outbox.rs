@@ -167,8 +167,11 @@ impl Outbox {
             Fate::Dropped if is_own && batch.number == 0 => state.start_over(),
             Fate::Applied(_) | Fate::Dropped => {}
         }
-        if state.batch.number > 0 && !ledger.members.contains_key(&state.batch.member) {
-            state.start_over();
+        match ledger.members.get(&state.batch.member) {
+            // The log's time may run faster than ours.
+            Some(member) if member.silence > state.heartbeat => state.beat(),
+            None if state.batch.number > 0 => state.start_over(),
+            _ => {}
         }
         self.dispatch(state, answers);
     }
@@ -207,12 +210,8 @@ impl Outbox {
             self.send(state, message);
             deliver(answers);
         } else {
-            if state.flight.is_none() && state.end.is_none() && silence >= state.heartbeat {
-                state.enqueue(Pending {
-                    record: Control::Barrier.encode(),
-                    deadline: now,
-                    caller: None,
-                });
+            if silence >= state.heartbeat {
+                state.beat();
             }
             self.dispatch(state, answers);
         }
@@ -288,6 +287,14 @@ impl State {
     fn enqueue(&mut self, pending: Pending) {
         self.queued_bytes += pending.bytes();
         self.queue.push_back(pending);
+    }
+
+    /// Makes sure that something is on its way to the log.
+    fn beat(&mut self) {
+        if self.queue.is_empty() && self.flight.is_none() && self.end.is_none() {
+            let record = Control::Barrier.encode();
+            self.enqueue(Pending { record, deadline: Instant::now(), caller: None });
+        }
     }
 
     fn follow(&mut self, ledger: &Ledger) {

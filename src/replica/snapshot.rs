@@ -5,7 +5,8 @@
 //! ```
 //!
 //! The frames are those of a journal. They give each key as it was at the start of the history window,
-//! and then every later version, each with its own timestamp.
+//! and then every later version, each with its own timestamp. Of a type that ignores what a transaction
+//! saw they give only the last, even if that is a deletion.
 
 use std::collections::BTreeMap;
 

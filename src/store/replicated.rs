@@ -8,6 +8,7 @@ use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use super::conditions::Verbatim;
+use super::discarded::Discarded;
 use super::index::{Cursor, Span};
 use super::install::{Before, Install, Presence, Recorder, Write};
 use super::interface::{Store, VisitState};
@@ -29,7 +30,8 @@ pub(crate) struct ReplicatedStore<K, D: DataType> {
 /// It has a state unless its bytes have a failure.
 #[derive(Clone)]
 pub(crate) struct Held<S> {
-    pub state: Option<S>,
+    /// Shared by renewals, of which the history window may hold very many.
+    pub state: Option<Arc<S>>,
     pub verbatim: Option<Arc<Verbatim>>,
 }
 
@@ -42,7 +44,9 @@ impl<S> Held<S> {
     }
 
     fn read(&self) -> Result<&S> {
-        self.state.as_ref().ok_or_else(|| self.failure().expect("it has one or the other").clone())
+        self.state
+            .as_deref()
+            .ok_or_else(|| self.failure().expect("it has one or the other").clone())
     }
 }
 
@@ -71,6 +75,7 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
     }
 
     /// The key's versions in `span`, after the one that a snapshot at its start shows, each with its deadline.
+    /// If the type ignores what a transaction saw, only the last: a guard from before that conflicts anyway.
     pub fn history(&self, key: &K, span: timestamp::Span) -> Vec<HeldVersion<D::State>> {
         let (hash, mut history) = (self.versions.index.hash(key), Vec::new());
         self.versions.latches.await_shard(ShardId::of(hash), span.end);
@@ -80,7 +85,7 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
                     let deadline = versions.deadline_at(Moment::timeless(ct.next()));
                     history.push((ct, held.cloned(), deadline.unwrap_or(Time::NEVER)));
                 }
-                if ct < span.start {
+                if ct < span.start || D::IGNORES_SEEN {
                     break;
                 }
             }
@@ -107,13 +112,23 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
 /// The version that a write leaves, given what the data type made of it. To that, a value which does
 /// not decode is absent.
 fn held_after<K: Key, D: DataType>(
-    typed: Draft<D::State>,
-    verbatim: Option<&Arc<Verbatim>>,
+    Draft { state, mut deadline, is_void }: Draft<D::State>,
+    renewed: Option<&Held<D::State>>,
     before: &Before<'_, K, D::State>,
     recorder: &mut Recorder<'_, K, D>,
+    discarded: &mut Discarded,
 ) -> Draft<Held<D::State>> {
-    let Draft { state, mut deadline, is_void } = typed;
-    let held = Held { state, verbatim: verbatim.cloned() };
+    let held = match renewed {
+        Some(Held { state: shared, verbatim }) => {
+            let shared = shared.clone().filter(|_| state.is_some());
+            discarded.push(state);
+            Held { state: shared, verbatim: verbatim.clone() }
+        }
+        None => {
+            let verbatim = before.conditions.and_then(|it| it.verbatim.clone());
+            Held { state: state.map(Arc::new), verbatim }
+        }
+    };
     let mut is_present = held.state.is_some();
     if let Some(failure) = held.failure().filter(|_| !is_void) {
         let next_deadline = recorder.next_deadline(before);
@@ -178,20 +193,17 @@ impl<K: Key, D: DataType> Store<K, D> for ReplicatedStore<K, D> {
                     key,
                     last_write: versions.map(Versions::last_write),
                     presence,
-                    newest: newest.and_then(|held| held.state.as_ref()),
-                    seen: seen.and_then(|it| it.at(recorder.seen_at())?.state.as_ref()),
+                    newest: newest.and_then(|held| held.state.as_deref()),
+                    seen: seen.and_then(|it| it.at(recorder.seen_at())?.state.as_deref()),
                     prepared: &prepared,
                     clears_deadline,
                     conditions,
                 };
-                let verbatim = match effect {
-                    Some(_) => conditions.and_then(|it| it.verbatim.as_ref()),
-                    None => newest.and_then(|it| it.verbatim.as_ref()),
-                };
+                let renewed = newest.filter(|_| effect.is_none());
                 let mut typed = Draft::default();
                 recorder.resolve(&before, effect.take(), discarded, &mut typed)?;
                 number = typed.state.as_ref().and_then(as_number::<D>);
-                *draft = held_after(typed, verbatim, &before, recorder);
+                *draft = held_after(typed, renewed, &before, recorder, discarded);
                 Ok(())
             },
         )?;

@@ -193,6 +193,10 @@ pub trait DataType: 'static {
     /// For a type that never looks inside its state: the effect that [assigns](Self::assigned) one, or deletes.
     #[doc(hidden)]
     const ASSIGNING: Option<Assigning<Self>> = None;
+
+    /// Whether it is certain that [`apply`](Self::apply) never looks at [`Context::seen`].
+    #[doc(hidden)]
+    const IGNORES_SEEN: bool = false;
 }
 
 type Assigning<D> = fn(Option<<D as DataType>::State>) -> <D as DataType>::Effect;

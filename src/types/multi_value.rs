@@ -25,6 +25,7 @@ impl<T: Payload + PartialEq> DataType for MultiValue<T> {
     const NAME: &'static str = "multi";
     const MERGES: bool = true;
     const JOURNALS_ONLY_STATES: bool = true;
+    const IGNORES_SEEN: bool = true;
     type Effect = Assignment<T>;
     type State = MultiValueState<T>;
     type Value = Vec<T>;

@@ -54,6 +54,7 @@ macro_rules! plain_value_type {
             const NAME: &'static str = $name;
             const MERGES: bool = $merges;
             const JOURNALS_ONLY_STATES: bool = true;
+            const IGNORES_SEEN: bool = true;
             const ASSIGNING: Option<fn(Option<RegisterState<T>>) -> Assignment<T>> =
                 Some(Assignment);
             type Effect = Assignment<T>;

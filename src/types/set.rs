@@ -82,6 +82,7 @@ fn deserialize_elements<'de, T: Ord + Deserialize<'de>, D: Deserializer<'de>>(
 impl<T: Payload + Ord> DataType for Set<T> {
     const NAME: &'static str = "set";
     const MERGES: bool = true;
+    const IGNORES_SEEN: bool = true;
     type Effect = SetEffect<T>;
     type State = SetState<T>;
     type Value = Members<T>;

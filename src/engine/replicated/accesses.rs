@@ -179,7 +179,7 @@ pub(super) fn read<K: Key, D: DataType>(
 ) -> Result<bool, Fault> {
     let (mut rows, mut sets_deadlines) = (RowCodec::new(table), false);
     for _ in 0..input.number()? {
-        let access = read_access(&mut input, &mut rows, buffer)?;
+        let Some(access) = read_access(&mut input, &mut rows, buffer)? else { continue };
         let shard = ShardId::of(access.hash);
         match (&access.effect, access.expiry()) {
             (Some(_), _) => latches.want_write(shard),
@@ -199,9 +199,15 @@ fn read_access<'b, K: Key, D: DataType>(
     input: &mut Input<'_>,
     rows: &mut RowCodec<'_>,
     buffer: &'b mut Buffer<K, D>,
-) -> Result<&'b Access<K, D>, Fault> {
+) -> Result<Option<&'b Access<K, D>>, Fault> {
     let (flags, stored_key) = (input.byte()?, input.encoded()?);
-    let key: K = rows.key(stored_key)?;
+    let key: K = match rows.key(stored_key) {
+        // It was only read, and nobody can have written it, or this replica would have stopped there.
+        Err(_) if flags == IS_GUARDED && codec::decode::<K>(stored_key).is_err() => {
+            return Ok(None);
+        }
+        key => key?,
+    };
     let hash = buffer.table.hash(&key);
     if flags >= HAS_CEILING << 1 || buffer.place_of(hash, &key).is_some() {
         return Err(Fault::Malformed);
@@ -230,7 +236,7 @@ fn read_access<'b, K: Key, D: DataType>(
         access.conditions().ceiling =
             Some(Ceiling { limit: input.number()?.cast_signed(), value_of });
     }
-    Ok(access)
+    Ok(Some(access))
 }
 
 fn read_range<K: Key, D: DataType>(

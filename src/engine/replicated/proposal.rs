@@ -14,6 +14,7 @@ pub(in crate::engine) async fn propose(
     session: Session,
     turn: &Turn,
     waiting: Waiting,
+    request: fn(Vec<u8>) -> Request,
 ) -> Result<Timestamp> {
     let core = Arc::clone(&session.core);
     let verdict = async {
@@ -25,7 +26,7 @@ pub(in crate::engine) async fn propose(
         }
         let record = encode(&session)?;
         surviving_panics("a commit's end", || drop(session));
-        core.link().expect("only a replica proposes").submit(Request::Transaction(record)).await
+        core.link().expect("only a replica proposes").submit(request(record)).await
     };
     verdict.await.inspect_err(|error| core.counters.count_refusal(error))
 }

@@ -7,7 +7,7 @@ use crate::codec::{self, Encoded, Subject};
 use crate::format::frame::{Change, Update};
 use crate::format::wire::Input;
 use crate::format::{Row, TableInfo};
-use crate::store::{Held, StoredUpdate, Verbatim, replay_row};
+use crate::store::{StoredUpdate, Verbatim, replay_row};
 use crate::sync::Arc;
 use crate::time::Time;
 use crate::timestamp::Stamps;
@@ -16,6 +16,12 @@ use crate::{Error, Key, Result};
 
 /// Takes one version of a key.
 pub(crate) type Emit<'a> = dyn FnMut(Stamps, Update<'_>) -> Result<()> + 'a;
+
+/// It has a state unless its bytes have a failure.
+pub(super) struct Decoded<S> {
+    pub state: Option<S>,
+    pub verbatim: Option<Arc<Verbatim>>,
+}
 
 pub(super) struct RowCodec<'a> {
     pub table: &'a TableInfo,
@@ -50,21 +56,24 @@ impl<'a> RowCodec<'a> {
         &mut self,
         key: Encoded<'_>,
         stored: Encoded<'_>,
-    ) -> Result<Held<D::State>> {
+    ) -> Result<Decoded<D::State>> {
         if D::ASSIGNING.is_none() {
-            return Ok(Held { state: Some(self.whole(Some(key), stored)?), verbatim: None });
+            return Ok(Decoded { state: Some(self.whole(Some(key), stored)?), verbatim: None });
         }
         let row = Row { table: self.table, key: Some(key), position: None };
         let (state, failure) = match row.decode_payload::<D::State>(stored) {
             Ok(state)
                 if codec::gives_same_bytes(&codec::payload(&state), stored, &mut self.scratch) =>
             {
-                return Ok(Held { state: Some(state), verbatim: None });
+                return Ok(Decoded { state: Some(state), verbatim: None });
             }
             Ok(state) => (Some(state), None),
             Err(failure) => (None, Some(failure)),
         };
-        Ok(Held { state, verbatim: Some(Arc::new(Verbatim { bytes: stored.to_buf(), failure })) })
+        Ok(Decoded {
+            state,
+            verbatim: Some(Arc::new(Verbatim { bytes: stored.to_buf(), failure })),
+        })
     }
 
     /// Encoding trusts a shape that it has checked once. That is not enough here: one record that does

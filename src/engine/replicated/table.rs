@@ -4,13 +4,14 @@ use std::collections::HashSet;
 
 use super::accesses;
 use super::record::{Fault, LoggedPart};
-use super::rows::{Emit, RowCodec};
+use super::rows::{Decoded, Emit, RowCodec};
 use crate::codec::{self, Encoded};
 use crate::engine::session::Session;
 use crate::engine::table::{Table, TableState};
 use crate::format::frame::{self, Change, Update};
 use crate::format::wire::Input;
 use crate::store::{AllLatched, Held, HeldVersion, Ledger, NewKey};
+use crate::sync::Arc;
 use crate::time::{Moment, Time};
 use crate::timestamp::{Span, Stamps};
 use crate::types::DataType;
@@ -19,8 +20,8 @@ use crate::{Error, Key, Result, Timestamp};
 pub(crate) trait Replicated {
     fn read_part(&self, session: &mut Session, part: &LoggedPart<'_>) -> Result<(), Fault>;
 
-    /// Gives each key's versions in `span` in order, after the one that a snapshot at its start shows. The
-    /// caller keeps those from being collected.
+    /// Gives, in order, each key's versions that a record from a snapshot in `span` may need. The caller keeps
+    /// those from being collected.
     fn export(&self, span: Span, emit: &mut Emit<'_>) -> Result<()>;
 
     /// Takes in the frames of such an export that began at `start`. Nothing shows until the clock moves.
@@ -63,7 +64,7 @@ impl<K: Key, D: DataType> Replicated for Table<K, D> {
                     Some(Held { state, .. }) => {
                         state_bytes.clear();
                         let state =
-                            codec::payload(state.as_ref().expect("it has one or the other"));
+                            codec::payload(state.as_deref().expect("it has one or the other"));
                         let encoding =
                             codec::encode(&mut state_bytes, &state, None).map_err(cannot_encode)?;
                         Some(Encoded { encoding, bytes: &state_bytes })
@@ -94,7 +95,11 @@ impl<K: Key, D: DataType> Replicated for Table<K, D> {
             let held = match update.change {
                 _ if ct < clock => return Ok(()),
                 Change::Absent => None,
-                Change::State => Some(rows.state::<D>(update.key, update.payload)?),
+                Change::State => {
+                    let Decoded { state, verbatim } =
+                        rows.state::<D>(update.key, update.payload)?;
+                    Some(Held { state: state.map(Arc::new), verbatim })
+                }
                 Change::Effect | Change::Deadline => return Err(Fault::Malformed),
             };
             Ok(adoption.push(key, (ct, held, update.deadline))?)

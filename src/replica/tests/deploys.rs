@@ -203,3 +203,13 @@ fn a_data_type_that_panics_has_its_commit_refused_everywhere() {
     other.bump(0).unwrap();
     assert_eq!(sender.count(0), Some(1));
 }
+
+#[test]
+fn reading_a_key_that_an_old_replica_has_no_room_for_does_not_stop_it() {
+    let network = Network::new();
+    let old = Member::join_with(&network, |it| it.table::<u8, Counter>("ids"));
+    let new = Member::join_with(&network, |it| it.table::<u64, Counter>("ids"));
+    let ids = new.db.table::<u64, Counter>("ids").unwrap();
+    new.db.write(|tx| tx.get(&ids, &999).and(tx.incr(&ids, &1, 1))).unwrap();
+    assert_eq!(latest(&old.db, &old.db.table::<u8, Counter>("ids").unwrap(), &1), Some(1));
+}

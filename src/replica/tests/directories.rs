@@ -45,7 +45,11 @@ fn neither_kind_of_database_takes_the_others_directory() {
     let member = in_directory(&network, own.path()).unwrap();
     member.line.crash(&member.db);
     drop(member);
-    assert_fails!(Database::open(own.path()), Error::ForeignFile { .. });
+    assert_fails!(Database::open(own.path()), error @ Error::ForeignFile { .. } if error.to_string().contains("a replica's"));
+    assert_eq!(
+        divergence(in_directory(&Network::new(), own.path()).err().unwrap()),
+        Divergence::LostLog
+    );
     drop(Database::open(plain.path()).unwrap());
     assert_fails!(in_directory(&network, plain.path()), Error::ForeignFile { .. });
 }

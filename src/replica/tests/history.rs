@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::network::LineState;
 use super::{Member, Network, assert_fails, eventually, latest, poll_once};
 use crate::replica::Builder;
-use crate::types::{Counter, Register};
+use crate::types::{Counter, Register, Set};
 use crate::{Error, Isolation, Retention};
 
 const EPOCH: u64 = 10;
@@ -158,4 +158,38 @@ fn a_prefix_is_guarded_exactly_on_every_replica() {
         assert_eq!(tx.commit().is_err(), conflicts, "{inserted} under a scan of {scanned}");
     }
     assert_eq!(latest::<_, Counter>(&members[1].db, &members[1].counters, &0), Some(3));
+}
+
+#[test]
+fn a_snapshot_has_a_large_value_once_however_often_it_was_renewed_or_added_to() {
+    let network = Network::new();
+    let member = Member::join_with(&network, |it| {
+        it.table::<u8, Register<String>>("pages").table::<u8, Set<u32>>("sets")
+    });
+    let (pages, sets) = (
+        member.db.table::<u8, Register<String>>("pages").unwrap(),
+        member.db.table::<u8, Set<u32>>("sets").unwrap(),
+    );
+    member
+        .db
+        .write(|tx| {
+            tx.put(&pages, &0, "x".repeat(50_000))
+                .and((0..2000).try_for_each(|it| tx.add(&sets, &0, it)))
+        })
+        .unwrap();
+    let address =
+        || member.db.snapshot().get_with(&pages, &0, |page| page.as_ptr().addr()).unwrap();
+    let before = address();
+    for round in 1..50 {
+        let lifetime = Duration::from_secs(round.into());
+        member
+            .db
+            .write(|tx| tx.expire(&pages, &0, lifetime).and(tx.add(&sets, &0, 2000 + round)))
+            .unwrap();
+    }
+    assert_eq!(address(), before);
+    member.db.checkpoint().unwrap();
+    assert!(
+        network.contents().snapshots.values().all(|bytes| (50_000..70_000).contains(&bytes.len()))
+    );
 }

@@ -1,10 +1,12 @@
 //! A commit applies once, and every wait ends.
 
+use std::collections::BTreeSet;
 use std::pin::pin;
 use std::time::Duration;
 
 use super::network::LineState;
 use super::{Member, Network, assert_fails, eventually, poll_once};
+use crate::replica::message::Message;
 use crate::replica::{MemoryLog, Replica};
 use crate::types::{Counter, Lww};
 use crate::{Database, Error, Limit, NewRows, OldRow, Timestamp};
@@ -177,4 +179,33 @@ fn replicas_that_find_the_log_empty_at_once_make_one_cluster() {
         members.iter().for_each(|member| _ = member.bump(0).unwrap());
         assert_eq!(members.each_ref().map(|member| member.count(0)), [Some(4); 4]);
     }
+}
+
+#[test]
+fn a_member_keeps_its_lease_when_the_logs_time_runs_fast() {
+    let network = Network::new();
+    let (speaker, _idle) = (join(&network), join(&network));
+    let before = network.contents().last;
+    network.pass(LEASE.as_millis() as i64);
+    speaker.bump(0).unwrap();
+    let senders = || {
+        let tape = network.tape().into_iter().filter(|entry| entry.position > before);
+        tape.map(|entry| Message::read(&entry.bytes).unwrap().batch.member).collect::<BTreeSet<_>>()
+    };
+    eventually("the idle one is heard", || senders().len() == 2);
+}
+
+#[test]
+fn the_sweepers_commits_do_not_pile_up_in_an_outage() {
+    let network = Network::new();
+    let member = join(&network);
+    member
+        .db
+        .write(|tx| tx.incr(&member.counters, &0, 1).and(tx.expire(&member.counters, &0, BRIEF)))
+        .unwrap();
+    member.line.set(LineState::Cut);
+    network.pass(10_000);
+    // Only a sweep that has timed out is counted.
+    eventually("sweeps time out", || member.db.stats().refusals.other >= 3);
+    assert!(member.db.stats().replica.unwrap().in_flight < 3);
 }
