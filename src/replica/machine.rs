@@ -52,7 +52,8 @@ type Verdict = Result<Timestamp>;
 struct Batch {
     member: MemberId,
     is_own: bool,
-    hash: crc32fast::Hasher,
+    /// What the running hash is to take in.
+    hashed: Vec<u8>,
     wants_snapshot: bool,
 }
 
@@ -121,24 +122,23 @@ impl Machine {
         }
         let admission = self.ledger.admit(entry, &message);
         self.follow_time();
-        let (member, hash) =
-            (message.batch.member, crc32fast::Hasher::new_with_initial(self.ledger.hash));
+        let (member, hashed) = (message.batch.member, self.ledger.hash.to_le_bytes().to_vec());
         let mut batch = Batch {
             member,
             is_own: member == self.node.outbox.member(),
-            hash,
+            hashed,
             wants_snapshot: false,
         };
         self.ledger.digest = crc32fast::hash(&entry.bytes);
-        batch.hash.update(&self.ledger.digest.to_le_bytes());
-        batch.hash.update(&entry.time.nanos().to_le_bytes());
+        batch.hashed.extend(self.ledger.digest.to_le_bytes());
+        batch.hashed.extend(entry.time.nanos().to_le_bytes());
 
         let fate = if is_founding || admission == Admission::Dropped {
             Fate::Dropped
         } else {
             Fate::Applied(self.apply_records(&message, admission, &mut batch)?)
         };
-        self.ledger.hash = batch.hash.finalize();
+        self.ledger.hash = crc32fast::hash(&batch.hashed);
         self.remember();
         if self.ledger.end_message(entry.bytes.len() as u64, admission, batch.wants_snapshot) {
             self.archive.capture(&self.node, &self.ledger, &self.tables, batch.is_own);
@@ -177,7 +177,7 @@ impl Machine {
                 (Record::Control(control), Admission::Next) => self.obey(control, batch)?,
                 _ => return Err(Fault::Malformed),
             };
-            batch.hash.update(&[verdict.is_ok().into()]);
+            batch.hashed.push(verdict.is_ok().into());
             if batch.is_own {
                 verdicts.push(verdict);
             }
@@ -273,7 +273,7 @@ impl Machine {
         let (core, ct) = (self.host.core(), self.ledger.issue());
         let decision = apply(core, transaction.at, &parts, (ct, self.ledger.time))?;
         core.sequencer.raise_to(self.ledger.clock);
-        Ok(decision.inspect(|checksum| batch.hash.update(&checksum.to_le_bytes())).map(|_| ct))
+        Ok(decision.inspect(|checksum| batch.hashed.extend(checksum.to_le_bytes())).map(|_| ct))
     }
 
     /// Those that need no look at the rows.

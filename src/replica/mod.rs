@@ -37,6 +37,7 @@ mod message;
 mod nats;
 mod node;
 mod outbox;
+mod pacing;
 #[cfg(anabranch_loom)]
 pub(crate) mod rig;
 mod seeding;

@@ -30,7 +30,6 @@ pub(super) struct Node {
     pub standing: Mutex<Standing>,
     /// Ranked by the clock that they wait for. Each tick wakes them all.
     pub waiters: Waiters,
-    pub timer_signal: Signal,
     pub archivist_signal: Signal,
     threads: Mutex<Vec<thread::JoinHandle<()>>>,
 }
@@ -69,7 +68,6 @@ impl Node {
             log_time: Arc::default(),
             standing: Mutex::default(),
             waiters: Waiters::default(),
-            timer_signal: Signal::default(),
             archivist_signal: Signal::default(),
             threads: Mutex::default(),
         }
@@ -114,7 +112,7 @@ impl Node {
         let cause = self.standing.lock().halted.get_or_insert(cause).clone();
         self.outbox.end(&cause, &halted(cause.clone()));
         self.wake_up_to(Timestamp::new(u64::MAX));
-        self.timer_signal.notify();
+        self.outbox.timer.notify();
     }
 
     pub fn deadline(&self) -> Instant {
@@ -147,7 +145,7 @@ impl Node {
     /// The timer's thread. Tasks have no timer of their own, so every timeout rests on it.
     pub fn keep_time(&self) {
         while self.is_running() {
-            self.timer_signal.wait(Some(Instant::now() + self.log.patience() / 10));
+            self.outbox.timer.wait(Some(self.outbox.next_tick()));
             if let Err(cause) = self.outbox.tick() {
                 self.halt(cause);
             }
@@ -239,7 +237,7 @@ impl Link for Node {
         self.standing.lock().is_stopping = true;
         self.outbox.end(&Error::Closed, &Error::Closed);
         self.wake_up_to(Timestamp::new(u64::MAX));
-        self.timer_signal.notify();
+        self.outbox.timer.notify();
         let threads = mem::take(&mut *self.threads.lock());
         // Each catches and reports its own panics.
         threads.into_iter().for_each(|handle| drop(handle.join()));

@@ -15,9 +15,10 @@ use std::time::{Duration, Instant};
 use super::ledger::Ledger;
 use super::log::{Connection, Position};
 use super::message::{BatchId, Control, Mark, MemberId, Message};
+use super::pacing::Pacing;
 use crate::engine::Declared;
 use crate::error::Divergence;
-use crate::sync::{Arc, Mutex, MutexGuard, Waiters, random, surviving_panics};
+use crate::sync::{Arc, Mutex, MutexGuard, Signal, Waiters, random, surviving_panics};
 use crate::{Error, Limit, Result, Timestamp};
 
 /// Committers wait once so much is queued.
@@ -30,6 +31,8 @@ pub(super) struct Outbox {
     log: Arc<dyn Connection>,
     state: Mutex<State>,
     room: Waiters,
+    /// Wakes whoever calls [`tick`](Self::tick).
+    pub timer: Signal,
 }
 
 struct State {
@@ -42,6 +45,7 @@ struct State {
     queue: VecDeque<Pending>,
     queued_bytes: usize,
     flight: Option<Flight>,
+    pacing: Pacing,
     last_sent: Instant,
     heartbeat: Duration,
     last_failure: Option<Error>,
@@ -96,6 +100,7 @@ impl Outbox {
             queue: VecDeque::new(),
             queued_bytes: 0,
             flight: None,
+            pacing: Pacing::default(),
             last_sent: Instant::now(),
             heartbeat: Duration::MAX,
             last_failure: None,
@@ -103,7 +108,12 @@ impl Outbox {
             is_closing: false,
             end: None,
         };
-        Arc::new(Self { log, state: Mutex::new(state), room: Waiters::default() })
+        Arc::new(Self {
+            log,
+            state: Mutex::new(state),
+            room: Waiters::default(),
+            timer: Signal::default(),
+        })
     }
 
     /// Nothing is sent before this.
@@ -163,7 +173,10 @@ impl Outbox {
         state.follow(ledger);
         let is_own = batch == state.batch && state.flight.is_some();
         match fate {
-            Fate::Applied(verdicts) if is_own => state.land(verdicts, &mut answers),
+            Fate::Applied(verdicts) if is_own => {
+                state.land(verdicts, &mut answers);
+                state.pacing.waits_until().inspect(|_| self.timer.notify());
+            }
             Fate::Dropped if is_own && batch.number == 0 => state.start_over(),
             Fate::Applied(_) | Fate::Dropped => {}
         }
@@ -189,6 +202,11 @@ impl Outbox {
             }
         }
         self.dispatch(state, answers);
+    }
+
+    pub fn next_tick(&self) -> Instant {
+        let usual = Instant::now() + self.log.patience() / 10;
+        self.state.lock().pacing.waits_until().map_or(usual, |until| until.min(usual))
     }
 
     /// Times out, sends again and keeps the lease. It fails if the log has lost what this replica applied.
@@ -302,7 +320,9 @@ impl State {
     }
 
     fn take_off(&mut self) -> Option<Arc<[u8]>> {
-        let may_send = self.flight.is_none() && self.end.is_none();
+        let may_send = self.pacing.may_send(self.queue.len(), Instant::now)
+            && self.flight.is_none()
+            && self.end.is_none();
         if !may_send || self.join_after.is_none_or(|position| self.mark.position < position) {
             return None;
         }
@@ -348,6 +368,8 @@ impl State {
         let records = self.flight.take().into_iter().flat_map(|flight| flight.records);
         let told = records.zip(verdicts).filter_map(|(it, verdict)| Some((it.caller?, verdict)));
         answers.extend(told);
+        let now = Instant::now();
+        self.pacing.landed(answers.len(), self.queue.len(), now - self.last_sent, now);
         (self.batch.number, self.last_failure) = (self.batch.number + 1, None);
     }
 

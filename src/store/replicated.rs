@@ -109,6 +109,12 @@ impl<K: Key, D: DataType> ReplicatedStore<K, D> {
     }
 }
 
+/// So that errors in two numbers do not cancel in their sum. It is part of the log's format.
+fn scrambled(number: i64) -> u32 {
+    let spread = number.cast_unsigned().wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    ((spread ^ spread >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32) as u32
+}
+
 /// The version that a write leaves, given what the data type made of it. To that, a value which does
 /// not decode is absent.
 fn held_after<K: Key, D: DataType>(
@@ -207,8 +213,7 @@ impl<K: Key, D: DataType> Store<K, D> for ReplicatedStore<K, D> {
                 Ok(())
             },
         )?;
-        let mixed = number.map_or(0, |number| crc32fast::hash(&number.to_le_bytes()));
-        ledger.checksum = ledger.checksum.wrapping_add(mixed);
+        ledger.checksum = ledger.checksum.wrapping_add(number.map_or(0, scrambled));
         Ok(written)
     }
 
