@@ -153,6 +153,19 @@ impl Node {
         }
     }
 
+    /// A barrier changes nothing, so one whose outcome is unknown is simply sent again.
+    async fn pass_barrier(&self, deadline: Instant) -> Result<Timestamp> {
+        loop {
+            match self.outbox.submit(Control::Barrier.encode(), deadline, Sender::User).await {
+                Err(Error::OutcomeUnknown { cause }) if Instant::now() >= deadline => {
+                    return Err(Error::Unavailable { cause });
+                }
+                Err(Error::OutcomeUnknown { .. }) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// Gives the outcome of the last snapshot that has fallen to this replica.
     fn await_duty(&self, deadline: Option<Instant>) -> Result<()> {
         let duty = self.standing.lock().duty;
@@ -170,7 +183,7 @@ impl Link for Node {
             Request::Transaction(record) | Request::Sweep(record) => record,
             Request::Declare(declared) => Control::Declare(declared).encode(),
             Request::Drop(name) => Control::Drop(name).encode(),
-            Request::Barrier => Control::Barrier.encode(),
+            Request::Barrier => return Box::pin(self.pass_barrier(deadline)),
         };
         Box::pin(self.outbox.submit(record, deadline, Sender::User))
     }

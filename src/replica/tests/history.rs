@@ -92,6 +92,21 @@ fn a_running_replica_that_the_log_has_left_behind_goes_on_from_a_snapshot() {
 }
 
 #[test]
+fn catching_up_outlasts_a_trim_that_takes_its_barrier() {
+    let network = Network::new();
+    let (writer, away) = (Member::join_with(&network, short_epochs), Member::join(&network));
+    away.line.set(LineState::Deaf);
+    let mut catching_up = pin!(away.db.catch_up_async());
+    assert!(poll_once(catching_up.as_mut()).is_pending());
+    away.line.set(LineState::Cut);
+    writer.bump(0).unwrap();
+    writer.trim();
+    away.line.set(LineState::Open);
+    pollster::block_on(catching_up).unwrap();
+    assert_eq!(away.db.snapshot().get(&away.counters, &0).unwrap(), Some(1));
+}
+
+#[test]
 fn the_log_and_the_history_stay_small() {
     let network = Network::new();
     let member =
@@ -105,9 +120,11 @@ fn the_log_and_the_history_stay_small() {
         });
     }
     member.trim();
-    member.db.collect_garbage();
-    let stats = member.db.stats();
-    assert!(stats.versions <= 2 * EPOCH + 1 && stats.replica.unwrap().log_messages < 10);
+    eventually("only the window's versions are left", || {
+        member.db.collect_garbage();
+        member.db.stats().versions <= 2 * EPOCH + 1
+    });
+    assert!(member.db.stats().replica.unwrap().log_messages < 10);
     assert_eq!(network.contents().snapshots.len(), 2);
 }
 

@@ -92,6 +92,8 @@ fn past_the_timeout_a_sent_commit_is_unknown_and_an_unsent_one_never_applies() {
     member.line.set(LineState::Open);
     eventually("it is back", || member.db.catch_up().is_ok());
     assert_eq!([1, 2, 3].map(|key| witness.count(key)), [Some(1), None, Some(1)]);
+    member.line.set(LineState::Cut);
+    assert_fails!(member.db.catch_up(), Error::Unavailable { .. });
 }
 
 #[test]
