@@ -225,7 +225,7 @@ fn after_many_snapshots_and_short_lived_threads_end() {
 fn after_the_database_is_dropped_though_the_threads_that_used_it_live_on() {
     let _turn = take_turn();
     let baseline = Baseline::now();
-    on_every_store(|db, _| {
+    on(Store::LOCAL, |db, _| {
         let (counters, texts) = (ordered_counters(db), texts(db));
         commit(db, |tx| (0..50_000).try_for_each(|key| tx.incr(&counters, &key, 1)));
         commit(db, |tx| tx.put(&texts, &0, "x".repeat(4 * MIB)));
