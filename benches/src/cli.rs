@@ -26,6 +26,8 @@ pub struct Cli {
 pub enum Command {
     /// Small transactions over a sweep of thread counts (the default)
     Compare,
+    /// The five transactions of TPC-C on 1 and 4 warehouses, beside LMDB and surrealmx
+    Tpcc,
     /// The YCSB core workloads, A to F
     Ycsb,
     /// Loading, reading, scanning and emptying an ordered table, with synced commits
@@ -62,14 +64,14 @@ pub enum Command {
 
 #[derive(Debug, Args)]
 pub struct Options {
-    /// In compare, ycsb, ordered and large: only engines whose names start with one of these, such as
+    /// In compare, tpcc, ycsb, ordered and large: only engines whose names start with one of these, such as
     /// anabranch, anabranch-memory or lmdb [default: all; anabranch-sync,lmdb in ordered]
     #[arg(short, long, global = true, value_delimiter = ',', value_parser = engine_prefix)]
     engines: Vec<String>,
-    /// In compare and ycsb: these workloads instead of the usual ones
+    /// In compare, tpcc and ycsb: these workloads instead of the usual ones
     #[arg(short, long, global = true, value_delimiter = ',')]
     pub workloads: Vec<Workload>,
-    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,8 in ycsb; 2 in large, which
+    /// Thread counts [default: 1,2,4,8,16,64 in compare; 1,2,8 in tpcc; 1,8 in ycsb; 2 in large, which
     /// takes only the first]
     #[arg(short, long, global = true, value_delimiter = ',')]
     #[arg(value_parser = value_parser!(u16).range(1..=i64::from(MAX_THREADS)))]

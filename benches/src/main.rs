@@ -8,6 +8,7 @@ mod engines;
 mod harness;
 mod report;
 mod suites;
+mod tpcc;
 
 use std::process::ExitCode;
 
@@ -25,6 +26,7 @@ use crate::suites::{
 
 const ALL: &[Command] = &[
     Command::Compare,
+    Command::Tpcc,
     Command::Ycsb,
     Command::Ordered,
     Command::Tail,
@@ -62,6 +64,7 @@ fn run(Cli { command, options }: Cli) -> Result<()> {
 fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<()> {
     let suite: Suite = match command {
         Command::Compare => throughput::compare,
+        Command::Tpcc => throughput::tpcc,
         Command::Ycsb => throughput::ycsb,
         Command::Ordered => ordered::run,
         Command::Tail => tail::run,

@@ -99,11 +99,12 @@ impl<S: ByteStore> Engine for S {
 /// How one attempt at an optimistic transaction ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attempt {
-    Committed,
+    /// It committed, or chose to roll back.
+    Ended,
     Conflict,
 }
 
-/// Repeats `attempt` until it commits. Retrying at once nearly livelocks the optimistic peers
+/// Repeats `attempt` until it ends. Retrying at once nearly livelocks the optimistic peers
 /// when threads outnumber cores, so a loser yields and then sleeps. That served surrealmx better
 /// than either alone.
 #[inline]
@@ -111,7 +112,7 @@ pub fn retry(mut attempt: impl FnMut() -> Result<Attempt>) -> Result<Aborts> {
     const MAX_ATTEMPTS: Aborts = 100_000;
     const YIELDS: Aborts = 3;
     for aborts in 0..MAX_ATTEMPTS {
-        if attempt()? == Attempt::Committed {
+        if attempt()? == Attempt::Ended {
             return Ok(aborts);
         }
         match aborts.checked_sub(YIELDS) {

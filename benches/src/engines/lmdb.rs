@@ -16,17 +16,25 @@ pub struct Lmdb {
     table: Database<'static, Bytes, Bytes>,
 }
 
+pub fn open_env(config: Config<'_>, named_tables: u32) -> Result<Env> {
+    let flags = match config.setup.class {
+        Class::Synced => EnvFlags::empty(),
+        Class::Memory | Class::Unsynced => EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP,
+    };
+    let mut options = EnvOpenOptions::new();
+    options
+        .map_size(16 << 30)
+        .max_dbs(named_tables)
+        .max_readers(2 * u32::from(crate::cli::MAX_THREADS));
+    #[expect(unsafe_code, reason = "heed cannot know that nobody else changes a mapped file")]
+    // SAFETY: the directory is private to this handle, and its files are never reopened.
+    let env = unsafe { options.flags(flags).open(config.dir)? };
+    Ok(env)
+}
+
 impl ByteStore for Lmdb {
     fn create(config: Config<'_>) -> Result<Self> {
-        let flags = match config.setup.class {
-            Class::Synced => EnvFlags::empty(),
-            Class::Memory | Class::Unsynced => EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP,
-        };
-        let mut options = EnvOpenOptions::new();
-        options.map_size(16 << 30).max_readers(2 * u32::from(crate::cli::MAX_THREADS));
-        #[expect(unsafe_code, reason = "heed cannot know that nobody else changes a mapped file")]
-        // SAFETY: the directory is private to this handle, and its files are never reopened.
-        let env = unsafe { options.flags(flags).open(config.dir)? };
+        let env = open_env(config, 0)?;
         let created = env.create_databases_and_commit(env.write_txn()?, |opener, tx| {
             opener.create_database::<Bytes, Bytes>(tx, None).map(CommitOrAbort::<_, ()>::Commit)
         })?;

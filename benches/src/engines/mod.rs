@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+pub use self::bytes::{Attempt, retry};
 pub use self::setup::{Class, Product, Setup, WithEngine};
 use crate::data::{self, Data, Key, Value};
 

@@ -19,31 +19,32 @@ impl Surrealmx {
     }
 }
 
-fn outcome(commit: Result<(), Error>) -> Result<Attempt> {
+pub fn open_database(Config { setup, dir, .. }: Config<'_>) -> Result<Database> {
+    let options = DatabaseOptions::new().with_high_performance();
+    let log = if setup.alternative {
+        AolMode::AsynchronousAfterCommit
+    } else {
+        AolMode::SynchronousOnCommit
+    };
+    let files = |sync| PersistenceOptions::new(dir).with_aol_mode(log).with_fsync_mode(sync);
+    Ok(match setup.class {
+        Class::Memory => Database::new_with_options(options),
+        Class::Unsynced => Database::new_with_persistence(options, files(FsyncMode::Never))?,
+        Class::Synced => Database::new_with_persistence(options, files(FsyncMode::EveryAppend))?,
+    })
+}
+
+pub fn outcome(commit: Result<(), Error>) -> Result<Attempt> {
     match commit {
-        Ok(()) => Ok(Attempt::Committed),
+        Ok(()) => Ok(Attempt::Ended),
         Err(Error::KeyWriteConflict | Error::KeyReadConflict) => Ok(Attempt::Conflict),
         Err(error) => Err(error.into()),
     }
 }
 
 impl ByteStore for Surrealmx {
-    fn create(Config { setup, dir, serializable, .. }: Config<'_>) -> Result<Self> {
-        let options = DatabaseOptions::new().with_high_performance();
-        let log = if setup.alternative {
-            AolMode::AsynchronousAfterCommit
-        } else {
-            AolMode::SynchronousOnCommit
-        };
-        let files = |sync| PersistenceOptions::new(dir).with_aol_mode(log).with_fsync_mode(sync);
-        let db = match setup.class {
-            Class::Memory => Database::new_with_options(options),
-            Class::Unsynced => Database::new_with_persistence(options, files(FsyncMode::Never))?,
-            Class::Synced => {
-                Database::new_with_persistence(options, files(FsyncMode::EveryAppend))?
-            }
-        };
-        Ok(Self { db, serializable })
+    fn create(config: Config<'_>) -> Result<Self> {
+        Ok(Self { db: open_database(config)?, serializable: config.serializable })
     }
 
     #[inline]

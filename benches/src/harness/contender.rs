@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
 
@@ -22,6 +22,22 @@ pub struct Sample {
     pub deferred_seconds: f64,
     #[serde(rename = "microseconds")]
     pub latencies: Latencies,
+}
+
+impl Sample {
+    /// Call it as the run ends. It waits for `finish`, and then for the background threads.
+    pub fn after(run: Run, aborts: Aborts, finish: impl FnOnce() -> Result<()>) -> Result<Self> {
+        let stopped = process_cpu_time();
+        finish()?;
+        settle();
+        Ok(Self {
+            commits: run.steps,
+            aborts,
+            seconds: run.elapsed.as_secs_f64(),
+            deferred_seconds: (process_cpu_time() - stopped).as_secs_f64(),
+            latencies: run.latencies,
+        })
+    }
 }
 
 /// Erases the engine's type outside the timed loop.
@@ -100,6 +116,7 @@ fn time<E: Engine>(
         YcsbF => run_together(workers, duration, |w| {
             if w.chance(50) { w.modify(engine) } else { w.read(engine, Worker::zipf) }
         }),
+        Tpcc1 | Tpcc4 => bail!("this workload has its own tables"),
     }
 }
 
@@ -109,20 +126,11 @@ impl<E: Engine> Contender for Loaded<E> {
         self.runs += 1;
         let workers = &mut self.workers[..threads];
         workers.iter_mut().for_each(|worker| worker.start_run(self.runs));
-        let Run { steps: commits, elapsed, latencies } =
-            time(&self.engine, self.workload, workers, duration)?;
-        let stopped = process_cpu_time();
-        self.engine.finish_writing()?;
-        settle();
-        let deferred = process_cpu_time() - stopped;
+        let run = time(&self.engine, self.workload, workers, duration)?;
+        let aborts = workers.iter().map(|worker| worker.aborts).sum();
+        let sample = Sample::after(run, aborts, || self.engine.finish_writing())?;
         workers.iter().try_for_each(|worker| worker.check_last_write(&self.engine))?;
-        Ok(Sample {
-            commits,
-            aborts: workers.iter().map(|worker| worker.aborts).sum(),
-            seconds: elapsed.as_secs_f64(),
-            deferred_seconds: deferred.as_secs_f64(),
-            latencies,
-        })
+        Ok(sample)
     }
 
     fn audit(&self) -> Result<()> {

@@ -9,7 +9,7 @@ pub mod usage;
 mod worker;
 mod workload;
 
-pub use self::contender::{Sample, enter};
+pub use self::contender::{Contender, Sample, enter};
 pub use self::latency::{Latencies, PERCENTILES, Sampler};
 pub use self::timing::{Run, process_cpu_time, run_together, settle};
 pub use self::workload::Workload;

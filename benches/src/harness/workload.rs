@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 use crate::data::Data;
-use crate::engines::{Class, Setup};
+use crate::engines::{Class, Product, Setup};
 
 /// The counters that are incremented, among all those preloaded.
 pub const HOT_KEYS: u64 = 8;
@@ -25,6 +25,12 @@ pub enum Workload {
     YcsbD,
     YcsbE,
     YcsbF,
+    #[value(name = "tpcc-1")]
+    #[serde(rename = "tpcc-1")]
+    Tpcc1,
+    #[value(name = "tpcc-4")]
+    #[serde(rename = "tpcc-4")]
+    Tpcc4,
 }
 
 impl Workload {
@@ -47,6 +53,17 @@ impl Workload {
             Self::YcsbD => "95% reads of the thread's latest records, 5% inserts",
             Self::YcsbE => "95% scans of 1 to 100 records, 5% inserts",
             Self::YcsbF => "50% reads, 50% read-modify-writes, Zipf 0.99",
+            Self::Tpcc1 => "one of TPC-C's five, in the standard mix, on one warehouse",
+            Self::Tpcc4 => "one of TPC-C's five, in the standard mix, on four warehouses",
+        }
+    }
+
+    /// How many, if it is TPC-C.
+    pub fn warehouses(self) -> Option<u8> {
+        match self {
+            Self::Tpcc1 => Some(1),
+            Self::Tpcc4 => Some(4),
+            _ => None,
         }
     }
 
@@ -68,7 +85,12 @@ impl Workload {
     }
 
     pub fn suits(self, setup: Setup) -> bool {
+        let runs_tpcc = match setup.product {
+            Product::Anabranch => !setup.alternative,
+            product => matches!(product, Product::Lmdb | Product::Surrealmx),
+        };
         self.is_synced() == (setup.class == Class::Synced)
+            && (runs_tpcc || self.warehouses().is_none())
             && !(self.scans() && setup.product.is_reference())
     }
 }

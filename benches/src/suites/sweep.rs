@@ -11,6 +11,7 @@ use crate::engines::{Class, Product, Setup};
 use crate::harness::{self, Sample, Workload};
 use crate::report::plot::{self, Panel};
 use crate::report::{Figure, PERCENTILES_HEADING, Report, Table, percentiles, rounded};
+use crate::tpcc;
 
 const WARM_UP: Duration = Duration::from_millis(30);
 
@@ -90,8 +91,11 @@ impl Sweep {
         eprintln!("{name}: loading {} engines", setups.len());
         let mut entrants = Vec::new();
         for &setup in setups {
-            let mut contender = harness::enter(setup, workload, options.scratch()?)
-                .with_context(|| failed(setup))?;
+            let contender = match workload.warehouses() {
+                Some(warehouses) => tpcc::enter(setup, warehouses, options.scratch()?),
+                None => harness::enter(setup, workload, options.scratch()?),
+            };
+            let mut contender = contender.with_context(|| failed(setup))?;
             contender.run(1, WARM_UP).with_context(|| failed(setup))?;
             entrants.push((contender, Row { setup, samples: vec![Vec::new(); threads.len()] }));
         }

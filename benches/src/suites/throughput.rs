@@ -25,6 +25,10 @@ pub fn compare(options: &Options) -> Result<Report> {
     Ok(report)
 }
 
+pub fn tpcc(options: &Options) -> Result<Report> {
+    Ok(sweep_all(options, "tpcc", &[Tpcc1, Tpcc4], &[1, 2, 8])?.0)
+}
+
 /// The core workloads' mixes and distributions, on records of one 100-byte field.
 pub fn ycsb(options: &Options) -> Result<Report> {
     Ok(sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8])?.0)

@@ -36,6 +36,7 @@ pub fn of(sweep: &Sweep) -> Vec<Target> {
         Workload::YcsbE => THREADS
             .map(|threads| over(sweep, Setup::MEMORY, Setup::LMDB_NO_SYNC, threads, 1.0))
             .into(),
+        Workload::Tpcc1 | Workload::Tpcc4 => leads(Setup::MEMORY, [3.0; 3]).into(),
         _ => Vec::new(),
     };
     targets.into_iter().flatten().chain(no_regressions(sweep)).collect()

@@ -10,7 +10,7 @@ mod ordered;
 
 pub use ::anabranch as library;
 
-pub use self::engine::{Anabranch, stored_key};
+pub use self::engine::{Anabranch, open_database, stored_key};
 pub use self::ordered::OrderedAnabranch;
 use super::Setup;
 

@@ -165,7 +165,7 @@ impl ByteStore for Rocksdb {
             let commit = checked(|e| unsafe { rocksdb_transaction_commit(tx.0, e) });
             self.spare_transactions.lock().push(tx);
             match commit {
-                Ok(()) => Ok(Attempt::Committed),
+                Ok(()) => Ok(Attempt::Ended),
                 Err(error) if is_conflict(&error.to_string()) => Ok(Attempt::Conflict),
                 Err(error) => Err(error),
             }
