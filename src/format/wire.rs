@@ -22,6 +22,10 @@ impl<'a> Input<'a> {
         frame::take_number(&mut self.0)
     }
 
+    pub fn signed(&mut self) -> Result<i64, Malformed> {
+        self.number().map(|number| (number >> 1).cast_signed() ^ -(number & 1).cast_signed())
+    }
+
     pub fn sized(&mut self) -> Result<&'a [u8], Malformed> {
         let length = usize::try_from(self.number()?).map_err(|_| Malformed)?;
         self.0.split_off(..length).ok_or(Malformed)
@@ -36,6 +40,11 @@ impl<'a> Input<'a> {
     }
 }
 
+/// In zigzag form, so that a small negative number is short too.
+pub(crate) fn push_signed(out: &mut Vec<u8>, number: i64) {
+    push_number(out, (number << 1 ^ number >> 63).cast_unsigned());
+}
+
 pub(crate) fn push_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     push_number(out, bytes.len() as u64);
     out.extend_from_slice(bytes);
@@ -47,4 +56,20 @@ pub(crate) fn push_encoded<E>(
     encode: impl FnOnce(&mut Vec<u8>) -> Result<Encoding, E>,
 ) -> Result<(), E> {
     frame::push_sized(out, |out| encode(out).map(|encoding| out.push(encoding as u8)))
+}
+
+#[cfg(test)]
+#[cfg(not(anabranch_loom))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signed_number_reads_back_and_a_small_one_takes_a_byte() {
+        for (number, length) in [(0, 1), (-64, 1), (63, 1), (64, 2), (i64::MIN, 10), (i64::MAX, 10)]
+        {
+            let mut out = Vec::new();
+            push_signed(&mut out, number);
+            assert_eq!((Input(&out).signed().ok(), out.len()), (Some(number), length));
+        }
+    }
 }

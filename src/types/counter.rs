@@ -91,6 +91,15 @@ impl From<CounterState> for StoredState {
 }
 
 impl CounterEffect {
+    /// The amount, if it is an increment that fits.
+    #[cfg(feature = "replica")]
+    pub(crate) fn as_increment(self) -> Option<i64> {
+        match self.0 {
+            Operation::Increment(Wide(amount)) => amount.try_into().ok(),
+            Operation::Assign(_) | Operation::Delete => None,
+        }
+    }
+
     #[inline]
     fn then(&mut self, later: Self) {
         self.0 = match (self.0, later.0) {

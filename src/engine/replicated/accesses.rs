@@ -2,10 +2,11 @@
 //!
 //! ```text
 //! body   = count access*  range*
-//! access = flags  key  payload?  (deadline-update deadline-update)?  limit?
+//! access = flags  key  (payload | amount)?  (deadline-update deadline-update)?  limit?
 //! range  = flags  (prefix | bound bound)  front?  back?
 //! ```
 
+use std::any::Any;
 use std::ops::Bound;
 use std::time::Duration;
 
@@ -17,11 +18,11 @@ use crate::engine::access::{Access, RangeRead, Scanned};
 use crate::engine::buffer::Buffer;
 use crate::format::TableInfo;
 use crate::format::frame::Malformed;
-use crate::format::wire::{Input, push_bytes, push_encoded, push_number};
+use crate::format::wire::{Input, push_bytes, push_encoded, push_number, push_signed};
 use crate::store::{Ceiling, DeadlineUpdate, LatchSet, Locate, When, as_number};
 use crate::sync::{Arc, ShardId};
 use crate::time::Time;
-use crate::types::{DataType, needs_seen};
+use crate::types::{Counter, CounterEffect, DataType, Increment, needs_seen};
 use crate::{Key, Limit, Result};
 
 const IS_GUARDED: u8 = 1;
@@ -32,6 +33,8 @@ const HAS_STATE: u8 = 1 << 3;
 const HAS_EXPIRY: u8 = 1 << 4;
 const SWEEPS: u8 = 1 << 5;
 const HAS_CEILING: u8 = 1 << 6;
+/// The effect is a counter's increment. Those are most of a busy log, so they do without the codec.
+const HAS_AMOUNT: u8 = 1 << 7;
 
 const IS_EXHAUSTED: u8 = 1;
 const HAS_PREFIX: u8 = 1 << 1;
@@ -75,6 +78,8 @@ fn write_access<K: Key, D: DataType>(
     let state = access.effect.as_ref().and_then(D::assigned).filter(|_| D::ASSIGNING.is_some());
     let ceiling = access.extras.as_ref().and_then(|it| it.conditions.ceiling.as_ref());
     let expiry = access.expiry();
+    let counted = access.effect.as_ref().and_then(|effect| <dyn Any>::downcast_ref(effect));
+    let amount = counted.copied().and_then(CounterEffect::as_increment);
     out.push(flags([
         (IS_GUARDED, access.is_guarded),
         (CLEARS_DEADLINE, access.clears_deadline),
@@ -83,9 +88,12 @@ fn write_access<K: Key, D: DataType>(
         (HAS_EXPIRY, expiry.is_some()),
         (SWEEPS, expiry.is_some_and(|it| it.sweeps)),
         (HAS_CEILING, ceiling.is_some()),
+        (HAS_AMOUNT, amount.is_some()),
     ]));
     write_key(&access.key, rows, out)?;
-    if let Some(state) = state {
+    if let Some(amount) = amount {
+        push_signed(out, amount);
+    } else if let Some(state) = state {
         write_payload(rows.table, &codec::payload(state), out)?;
     } else if let Some(effect) = &access.effect {
         let start = out.len();
@@ -209,14 +217,17 @@ fn read_access<'b, K: Key, D: DataType>(
         key => key?,
     };
     let hash = buffer.table.hash(&key);
-    if flags >= HAS_CEILING << 1 || buffer.place_of(hash, &key).is_some() {
+    if buffer.place_of(hash, &key).is_some() {
         return Err(Fault::Malformed);
     }
     let place = buffer.add(hash, key);
     let access = &mut buffer.accesses[place];
     (access.is_guarded, access.clears_deadline) =
         (flags & IS_GUARDED != 0, flags & CLEARS_DEADLINE != 0);
-    if flags & HAS_STATE != 0 {
+    if flags & HAS_AMOUNT != 0 {
+        *<dyn Any>::downcast_mut(&mut access.effect).ok_or(Malformed)? =
+            Some(Counter::increment(input.signed()?));
+    } else if flags & HAS_STATE != 0 {
         let held = rows.state::<D>(stored_key, input.encoded()?)?;
         access.effect = Some(D::ASSIGNING.ok_or(Malformed)?(held.state));
         if held.verbatim.is_some() {
