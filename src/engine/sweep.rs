@@ -11,12 +11,12 @@ use crate::clock::Role;
 use crate::store::Due;
 use crate::sync::{Arc, ShardId};
 use crate::types::DataType;
-use crate::{Key, Limit};
+use crate::{Key, Limit, codec};
 
 /// Other commits to the same shards wait for a batch, for about a millisecond.
 const BATCH_KEYS: usize = 1024;
-/// So many fit in a record of a replica's log, however long they are.
-const LONG_KEYS: usize = Limit::RecordBytes.max() / Limit::KeyBytes.max();
+/// A batch must fit in a record of a replica's log, with one more key of any length and the framing.
+const REPLICATED_KEY_BYTES: usize = Limit::RecordBytes.max() / 2;
 
 /// Removes a batch of the table's overdue keys, and says whether there were any that it could.
 pub(super) fn sweep<K: Key, D: DataType>(table: &Arc<TableState<K, D>>) -> bool {
@@ -24,16 +24,21 @@ pub(super) fn sweep<K: Key, D: DataType>(table: &Arc<TableState<K, D>>) -> bool 
     let time = link.map_or(present, |link| link.sweep_time(present));
     let overdue = table.status.schedule.overdue(time, BATCH_KEYS);
     let Some(link) = link else { return remove(table, &overdue) };
-    let is_committed = remove(table, &overdue)
-        || (overdue.len() > LONG_KEYS && remove(table, &overdue[..LONG_KEYS]));
     // Otherwise our clock is ahead of the log's, and some are still there.
-    is_committed && overdue.iter().all(|due| due.deadline <= link.log_time())
+    remove(table, &overdue) && overdue.iter().all(|due| due.deadline <= link.log_time())
 }
 
 fn remove<K: Key, D: DataType>(table: &Arc<TableState<K, D>>, overdue: &[Due]) -> bool {
     let prefetch = |due: &Due| table.store().versions().prefetch(due.hash);
+    let mut key_bytes = 0;
     commit_batch(&table.core, overdue, &prefetch, &mut |session, due| {
+        if key_bytes > REPLICATED_KEY_BYTES {
+            return;
+        }
         let Some(key) = table.store().versions().find_due(*due) else { return };
+        if table.core.link().is_some() {
+            key_bytes += session.frame.measure(&codec::key(&key));
+        }
         let (buffer, latches) = session.part(table).0.typed::<K, D>();
         // The schedule has each hash once for a deadline, but may have it for two.
         if buffer.place_of(due.hash, &key).is_none() {
