@@ -58,10 +58,19 @@ struct Instance {
 
 impl Instance {
     fn join(network: &Network, dir: Option<&TempDir>, is_new: bool, rng: &mut Rng) -> Self {
-        let (builder, line) = network.builder();
         let retentions = [Retention::Latest, Retention::Timestamps(100), Retention::Everything];
-        let settings =
-            network.settings(0).retention(rng.choice(retentions).unwrap()).unmaintained();
+        Self::retaining(rng.choice(retentions).unwrap(), network, dir, is_new, rng)
+    }
+
+    fn retaining(
+        retention: Retention,
+        network: &Network,
+        dir: Option<&TempDir>,
+        is_new: bool,
+        rng: &mut Rng,
+    ) -> Self {
+        let (builder, line) = network.builder();
+        let settings = network.settings(0).retention(retention).unmaintained();
         let mut builder = builder
             .settings(settings)
             .rules(EPOCH_COMMITS, SNAPSHOT_BYTES, Duration::from_secs(3600))
@@ -261,6 +270,8 @@ struct Run {
     rng: Rng,
     dirs: [Option<TempDir>; 3],
     instances: Vec<Instance>,
+    /// It holds no snapshot and collects at every step, so it has no history but what the log requires.
+    collector: Instance,
     /// Each with the place of its replica.
     open: Vec<(usize, Transaction, Script)>,
     scripts: Vec<Script>,
@@ -276,6 +287,7 @@ impl Run {
             .map(|dir| Instance::join(&network, dir.as_ref(), rng.bool(), &mut rng))
             .collect();
         Self {
+            collector: Instance::retaining(Retention::Latest, &network, None, true, &mut rng),
             network,
             rng,
             dirs,
@@ -287,6 +299,7 @@ impl Run {
     }
 
     fn step(&mut self) {
+        self.collector.collect();
         let place = self.rng.usize(..self.instances.len());
         match self.rng.u8(..100) {
             0..42 => {
@@ -360,6 +373,8 @@ impl Run {
     fn check(mut self) -> Oracle {
         self.settle();
         self.instances.push(Instance::join(&self.network, None, true, &mut self.rng));
+        self.collector.db.catch_up().unwrap();
+        self.instances.push(self.collector);
         let mut oracle = Oracle::run(&self.network.tape(), &self.scripts, EPOCH_COMMITS);
         for instance in &self.instances {
             let mut tx = instance.db.begin();
