@@ -57,13 +57,7 @@ impl Instance {
 
     /// A replica drops a table when its log says so, without waiting for a backup.
     fn snapshot_with_tables(&self) -> (Session, Arc<Tables>) {
-        loop {
-            let (tables, snapshot) =
-                (self.catalog.tables(), Session::begin(&self.core, Role::Reader));
-            if Arc::ptr_eq(&tables, &self.catalog.tables()) {
-                return (snapshot, tables);
-            }
-        }
+        self.catalog.while_unchanged(|tables| (Session::begin(&self.core, Role::Reader), tables))
     }
 
     fn export_present(

@@ -39,7 +39,8 @@ pub(super) struct Catalog {
 #[cfg_attr(not(feature = "replica"), allow(dead_code, reason = "only a replica declares"))]
 pub(crate) struct Declaration {
     pub declared: Declared,
-    pub data_type: &'static str,
+    /// The same as in that, but as an error needs it.
+    data_type: &'static str,
     pub make: MakeEmpty,
 }
 
@@ -65,6 +66,16 @@ impl Declaration {
                 Ok(Arc::new(Table::clone(&table.into_ordered())))
             },
         }
+    }
+}
+
+/// Why a replica with this declaration, or none, cannot take a table that its log has.
+#[cfg(feature = "replica")]
+pub(crate) fn lacking(declaration: Option<&Declaration>, info: &TableInfo) -> Error {
+    let (table, stored) = (info.name.clone(), info.data_type.clone());
+    match declaration.map(|it| it.data_type) {
+        Some(requested) if requested != stored => Error::TypeMismatch { table, stored, requested },
+        _ => Error::Undeclared { table },
     }
 }
 
@@ -186,9 +197,7 @@ impl Catalog {
         let load = |info, stored: &_| -> Result<Arc<dyn AnyTable>> {
             Ok(Arc::new(Table::<K, D>::load(core, info, stored)?))
         };
-        let table = self.open_any(core, name, D::NAME, TypeId::of::<Table<K, D>>(), &load)?;
-        let typed = <dyn Any>::downcast_ref(&*table).cloned();
-        typed.ok_or_else(|| already_open(name, &*table, type_name::<Table<K, D>>()))
+        with_types(name, &*self.open_any(core, name, D::NAME, TypeId::of::<Table<K, D>>(), &load)?)
     }
 
     /// The table, with whichever Rust types it was first opened.
@@ -246,9 +255,15 @@ impl Catalog {
         }
     }
 
+    /// Runs `read` while no table is being created, loaded or dropped.
+    pub fn while_unchanged<T>(&self, read: impl FnOnce(Arc<Tables>) -> T) -> T {
+        let _changing = self.changing.lock();
+        read(self.tables())
+    }
+
     /// Returns once no table is being created. Call it after closing the core, and none will be.
     pub fn await_changes(&self) {
-        drop(self.changing.lock());
+        self.while_unchanged(drop);
     }
 }
 
@@ -270,6 +285,14 @@ pub(crate) fn check_name(name: &str, data_type: &str) -> Result<()> {
         return Err(Error::TooLarge { table, limit: Limit::NameBytes });
     }
     Ok(())
+}
+
+pub(super) fn with_types<K: Key, D: DataType>(
+    name: &str,
+    table: &dyn AnyTable,
+) -> Result<Table<K, D>> {
+    let typed = <dyn Any>::downcast_ref(table).cloned();
+    typed.ok_or_else(|| already_open(name, table, type_name::<Table<K, D>>()))
 }
 
 pub(super) fn already_open(name: &str, open: &dyn AnyTable, requested: &str) -> Error {

@@ -1,8 +1,6 @@
 //! A replica's tables, which only its log creates and drops.
 
-use std::any::{Any, type_name};
-
-use super::catalog::{Contents, Declaration, already_open, check_name};
+use super::catalog::{Contents, Declaration, check_name, with_types};
 use super::instance::Instance;
 use crate::engine::{AnyTable, Declared, Link, Request};
 use crate::sync::{Arc, block_on};
@@ -15,9 +13,7 @@ impl Instance {
         link: &dyn Link,
         name: &str,
     ) -> Result<Table<K, D>> {
-        let table = self.find_or_create(link, name, D::NAME, Declaration::plain::<K, D>)?;
-        let typed = <dyn Any>::downcast_ref(&*table).cloned();
-        typed.ok_or_else(|| already_open(name, &*table, type_name::<Table<K, D>>()))
+        with_types(name, &*self.find_or_create(link, name, D::NAME, Declaration::plain::<K, D>)?)
     }
 
     fn find_or_create(

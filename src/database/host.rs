@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::catalog::{Catalog, Contents, Declaration, Entry};
+use super::catalog::{Catalog, Contents, Declaration, Entry, lacking};
 use super::instance::Instance;
 use super::{Builder, Database};
 use crate::engine::{AnyTable, Core, Link};
@@ -71,13 +71,7 @@ impl Host {
 
     /// Why this replica cannot do without a table that the log has.
     pub fn lacks(&self, info: &TableInfo) -> Error {
-        let (table, stored) = (info.name.clone(), info.data_type.clone());
-        match self.0.catalog.declarations.lock().get(&table).map(|it| it.data_type) {
-            Some(requested) if requested != stored => {
-                Error::TypeMismatch { table, stored, requested }
-            }
-            _ => Error::Undeclared { table },
-        }
+        lacking(self.0.catalog.declarations.lock().get(&info.name), info)
     }
 
     /// Frees a retired table, once no backup is reading it.

@@ -33,7 +33,7 @@ pub use old_row::OldRow;
 pub use transact::Committed;
 #[cfg(feature = "replica")]
 pub(crate) use {
-    catalog::{Declaration, check_name},
+    catalog::{Declaration, check_name, lacking},
     host::Host,
     seed::Seed,
 };

@@ -69,6 +69,11 @@ impl From<Unpublished> for Error {
     }
 }
 
+/// File systems and their browsers leave these in directories that are empty.
+pub(crate) fn is_litter(name: &str) -> bool {
+    name == "lost+found" || name.starts_with('.')
+}
+
 impl Directory {
     pub fn existing(disk: Arc<dyn Disk>, path: &Path) -> Result<Self> {
         let path = std::path::absolute(path).map_err(Error::io("resolve", path))?;
@@ -151,8 +156,7 @@ impl Directory {
             let [first, second] = self.read_manifest_copies()?;
             return first.and(second).map(Some);
         }
-        // File systems and their browsers leave the last two kinds in directories that are empty.
-        for name in names.iter().filter(|name| *name != "lost+found" && !name.starts_with('.')) {
+        for name in names.iter().filter(|name| !is_litter(name)) {
             match FileName::parse(name.strip_suffix(FileName::DRAFT_SUFFIX).unwrap_or(name)) {
                 Some(FileName::Lock | FileName::Manifest) => {}
                 Some(_) => {

@@ -231,6 +231,20 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
 }
 
 impl Error {
+    /// Whether the Commit rule gave it, because of what others have committed.
+    pub(super) fn is_verdict(&self) -> bool {
+        use Error::{Conflict, Exceeded, Insufficient, Inversion, Overflow, Rejected};
+        matches!(
+            self,
+            Conflict { .. }
+                | Insufficient { .. }
+                | Exceeded { .. }
+                | Overflow { .. }
+                | Rejected { .. }
+                | Inversion { .. }
+        )
+    }
+
     /// Whether no other key's refusal would be reported before this one.
     pub(super) fn is_final_refusal(&self) -> bool {
         !matches!(self, Self::Insufficient { .. } | Self::Exceeded { .. })

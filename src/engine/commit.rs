@@ -457,17 +457,10 @@ fn frontier_for(core: &Core, decision: &Result<Timestamp>) -> Option<(Arc<Journa
         Ok(ct) => ct.next(),
         Err(error) => {
             core.counters.count_refusal(error);
-            // These tell of another commit, which must not be one that a crash could take back.
-            use Error::{Conflict, Exceeded, Insufficient, Inversion, Overflow, Rejected};
-            let (Conflict { .. }
-            | Insufficient { .. }
-            | Exceeded { .. }
-            | Overflow { .. }
-            | Rejected { .. }
-            | Inversion { .. }) = error
-            else {
+            if !error.is_verdict() {
                 return None;
-            };
+            }
+            // It tells of another commit, which must not be one that a crash could take back.
             core.sequencer.now()
         }
     };

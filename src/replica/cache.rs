@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use crate::directory::Directory;
+use crate::directory::{Directory, is_litter};
 use crate::disk::{Access, Disk, Lock, Mode};
 use crate::format::FileName;
 use crate::sync::Arc;
@@ -23,8 +23,7 @@ impl Cache {
         let dir = Directory::create(disk, path)?;
         let is_ours = |name: &str| {
             let name = name.strip_suffix(FileName::DRAFT_SUFFIX).unwrap_or(name);
-            [SNAPSHOT, "lost+found", &FileName::Lock.to_string()].contains(&name)
-                || name.starts_with('.')
+            name == SNAPSHOT || FileName::parse(name) == Some(FileName::Lock) || is_litter(name)
         };
         let names = dir.list()?;
         if let Some(foreign) = names.iter().find(|name| !is_ours(name)) {

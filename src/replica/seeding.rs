@@ -6,12 +6,12 @@ use std::path::Path;
 use super::cache::Cache;
 use super::ledger::Ledger;
 use super::snapshot::{Snapshot, Writer};
-use crate::database::{Declaration, Seed};
+use crate::database::{Declaration, Seed, lacking};
 use crate::directory::Directory;
 use crate::engine::replicated::Emit;
 use crate::format::TableInfo;
 use crate::format::frame::for_each_record;
-use crate::{Builder, Error, Result, Timestamp};
+use crate::{Builder, Result, Timestamp};
 
 pub(super) type ExportSeed = fn(&Seed, &TableInfo, Timestamp, &mut Emit<'_>) -> Result<()>;
 
@@ -58,12 +58,8 @@ fn from_replica(cache: &Cache, declarations: &Declarations, founded: Ledger) -> 
 }
 
 fn exporter(declarations: &Declarations, table: &TableInfo) -> Result<ExportSeed> {
-    let (name, stored) = (table.name.clone(), table.data_type.clone());
-    match declarations.get(&name) {
-        Some((declaration, export)) if declaration.data_type == stored => Ok(*export),
-        Some((declaration, _)) => {
-            Err(Error::TypeMismatch { table: name, stored, requested: declaration.data_type })
-        }
-        None => Err(Error::Undeclared { table: name }),
+    match declarations.get(&table.name) {
+        Some((it, export)) if it.declared.data_type == table.data_type => Ok(*export),
+        other => Err(lacking(other.map(|it| &it.0), table)),
     }
 }

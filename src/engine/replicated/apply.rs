@@ -39,16 +39,12 @@ pub(crate) fn apply(
     let checksum = checksums.fold(0, u32::wrapping_add);
     surviving_panics("a commit's end", || drop(session));
 
-    use Error::{Conflict, Exceeded, Insufficient, Overflow, Rejected};
     match decision {
         Ok(()) => Ok(Ok(checksum)),
-        Err(
-            refusal @ (Conflict { .. }
-            | Insufficient { .. }
-            | Exceeded { .. }
-            | Overflow { .. }
-            | Rejected { .. }),
-        ) => Ok(Err(refusal)),
+        // The log's timestamps ascend, so an inversion would be this replica's own fault.
+        Err(refusal) if refusal.is_verdict() && !matches!(refusal, Error::Inversion { .. }) => {
+            Ok(Err(refusal))
+        }
         Err(failure) => Err(failure.into()),
     }
 }
