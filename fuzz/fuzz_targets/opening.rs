@@ -1,8 +1,4 @@
 //! Opens forged directories with both stores. It is far quicker if `TMPDIR` is in memory.
-//!
-//! ```sh
-//! TMPDIR=/dev/shm cargo +nightly fuzz run opening -- -max_total_time=300 -malloc_limit_mb=32 -timeout=30
-//! ```
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

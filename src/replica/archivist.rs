@@ -13,12 +13,11 @@ use super::ledger::Ledger;
 use super::log::{Connection, SnapshotName, is_transient};
 use super::message::Control;
 use super::node::{Node, panicked};
-use super::snapshot::Writer;
+use super::snapshot;
 use crate::database::Host;
 use crate::engine::AnyTable;
 use crate::format::TableId;
 use crate::sync::{Arc, Mutex, surviving_panics, thread};
-use crate::timestamp::Span;
 use crate::{Error, Result, Timestamp};
 
 const UPLOAD_ATTEMPTS: u32 = 4;
@@ -124,7 +123,8 @@ fn poll_extent(node: &Node) {
 fn write(node: &Node, capture: &Capture, cache: Option<&Cache>) {
     let (name, started) = (capture.ledger.snapshot_name(), Instant::now());
     let encoded =
-        surviving_panics("a snapshot", || capture.encode()).unwrap_or_else(|| Err(panicked()));
+        surviving_panics("a snapshot", || snapshot::encode(&capture.ledger, &capture.tables))
+            .unwrap_or_else(|| Err(panicked()));
     release_history(node, capture.ledger.window.start);
     let outcome = encoded.map(Arc::new).and_then(|bytes| {
         let saved = cache.map_or(Ok(()), |cache| cache.save(&bytes));
@@ -145,17 +145,6 @@ fn write(node: &Node, capture: &Capture, cache: Option<&Cache>) {
     }
     drop(standing);
     node.wake_up_to(Timestamp::ZERO);
-}
-
-impl Capture {
-    fn encode(&self) -> Result<Vec<u8>> {
-        let span = Span { start: self.ledger.window.start, end: self.ledger.clock };
-        let mut writer = Writer::new(&self.ledger);
-        for (id, _) in self.ledger.tables.iter().filter(|(_, table)| table.is_written) {
-            writer.table(*id, |emit| self.tables[id].replicated().export(span, emit))?;
-        }
-        Ok(writer.finish())
-    }
 }
 
 fn publish(node: &Node, name: SnapshotName, bytes: &Arc<Vec<u8>>) -> Result<()> {

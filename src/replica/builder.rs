@@ -142,12 +142,35 @@ impl Builder {
         shared.1.until(0, || shared.0.lock().take()).await
     }
 
-    fn start(self) -> Result<Database> {
+    fn start(mut self) -> Result<Database> {
         self.check_declarations()?;
-        let Self { connector, declarations, settings, seed, .. } = self;
-        let (wall_clock, disk) = settings.clock_and_disk();
-        let cache = self.directory.map(|path| Cache::open(disk, &path)).transpose()?;
+        let (settings, declarations) = (self.settings.clone(), self.declarations.clone());
+        let (seed, rules, disk) = (self.seed.take(), self.rules, settings.clock_and_disk().1);
+        let cache = self.directory.as_ref().map(|path| Cache::open(disk, path)).transpose()?;
         let cached = cache.as_ref().map(Cache::read).transpose()?.unwrap_or_default();
+        let (db, mut machine) = self.connect(cache)?;
+
+        let (settings, declarations) = (&settings, &declarations);
+        let seed =
+            seed.map(|path| move |ledger| first_snapshot(settings, &path, declarations, ledger));
+        let seed = seed.as_ref().map(|seed| seed as &MakeSeed<'_>);
+        let caught_up_at = Bootstrap::new(&cached, rules, seed).run(&mut machine)?;
+        // From now on the directory says whose it is, so that a lost log cannot pass for a new cluster.
+        if cached.is_empty() {
+            machine.save();
+        }
+        drop(cached);
+
+        let node = Arc::clone(&machine.node);
+        start_threads(machine)?;
+        node.outbox.join_after(caught_up_at);
+        await_join(&node, caught_up_at).map(|()| db)
+    }
+
+    /// A replica that has applied nothing, and has no threads yet.
+    pub(super) fn connect(self, cache: Option<Cache>) -> Result<(Database, Machine)> {
+        let Self { connector, declarations, settings, .. } = self;
+        let wall_clock = settings.clock_and_disk().0;
         let log = connector.0(Arc::clone(&wall_clock), self.timeout)?;
         let outbox =
             Outbox::new(Arc::clone(&log), declarations.values().map(|it| it.0.declared.clone()));
@@ -156,26 +179,10 @@ impl Builder {
         let log_time = Arc::clone(&node.log_time);
         let log_time =
             move || SystemTime::UNIX_EPOCH + Duration::from_nanos(log_time.load(Ordering::Relaxed));
-        let own_settings = settings.clone().wall_clock(move || wall_clock().max(log_time()));
-        let declared = declarations.iter().map(|(name, it)| (name.clone(), it.0.clone())).collect();
-        let (db, host) = Host::start(&own_settings, node.clone(), declared, self.declares_on_use);
-
-        let archive = Arc::new(Archive::new(cache));
-        let mut machine = Machine::new(Arc::clone(&node), host.clone(), Arc::clone(&archive));
-        let (settings, declarations) = (&settings, &declarations);
-        let seed =
-            seed.map(|path| move |ledger| first_snapshot(settings, &path, declarations, ledger));
-        let seed = seed.as_ref().map(|seed| seed as &MakeSeed<'_>);
-        let caught_up_at = Bootstrap::new(&cached, self.rules, seed).run(&mut machine)?;
-        // From now on the directory says whose it is, so that a lost log cannot pass for a new cluster.
-        if cached.is_empty() {
-            machine.save();
-        }
-        drop(cached);
-
-        start_threads(&node, host, archive, machine)?;
-        node.outbox.join_after(caught_up_at);
-        await_join(&node, caught_up_at).map(|()| db)
+        let settings = settings.wall_clock(move || wall_clock().max(log_time()));
+        let declared = declarations.into_iter().map(|(name, it)| (name, it.0)).collect();
+        let (db, host) = Host::start(&settings, node.clone(), declared, self.declares_on_use);
+        Ok((db, Machine::new(node, host, Arc::new(Archive::new(cache)))))
     }
 
     fn check_declarations(&self) -> Result<()> {
@@ -189,13 +196,10 @@ impl Builder {
     }
 }
 
-fn start_threads(
-    node: &Arc<Node>,
-    host: Host,
-    archive: Arc<Archive>,
-    machine: Machine,
-) -> Result<()> {
-    let (timer, archivist, feeds) = (Arc::clone(node), Arc::clone(node), host.clone());
+fn start_threads(machine: Machine) -> Result<()> {
+    let (node, archive) = (Arc::clone(&machine.node), Arc::clone(&machine.archive));
+    let (timer, archivist) = (Arc::clone(&node), Arc::clone(&node));
+    let (host, feeds) = (machine.host.clone(), machine.host.clone());
     node.spawn("anabranch-follow", move || follower::run(machine))?;
     node.spawn("anabranch-archive", move || archive.run(&archivist, &host))?;
     node.spawn("anabranch-time", move || {

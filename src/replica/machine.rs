@@ -32,9 +32,9 @@ pub(super) struct Machine {
     pub node: Arc<Node>,
     pub host: Host,
     pub ledger: Ledger,
-    archive: Arc<Archive>,
+    pub archive: Arc<Archive>,
     /// Those that this replica has declared, among them every one that has been written.
-    tables: BTreeMap<TableId, Arc<dyn AnyTable>>,
+    pub tables: BTreeMap<TableId, Arc<dyn AnyTable>>,
     dropped_names: BTreeMap<TableId, String>,
     /// The last messages, oldest first.
     recent: VecDeque<Remembered>,

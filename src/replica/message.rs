@@ -149,8 +149,12 @@ impl<'a> Message<'a> {
 
     /// Stop at the first error.
     pub fn records(&self) -> impl Iterator<Item = Result<Record<'a>, Malformed>> + use<'a> {
+        self.record_bytes().map(|bytes| Record::read(bytes?))
+    }
+
+    pub fn record_bytes(&self) -> impl Iterator<Item = Result<&'a [u8], Malformed>> + use<'a> {
         let mut rest = self.records;
-        std::iter::from_fn(move || (!rest.is_empty()).then(|| Record::read(rest.sized()?)))
+        std::iter::from_fn(move || (!rest.is_empty()).then(|| rest.sized()))
     }
 
     pub fn founding(&self) -> Option<Founding> {

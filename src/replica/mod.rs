@@ -28,6 +28,9 @@ mod bootstrap;
 mod builder;
 mod cache;
 mod follower;
+#[cfg(any(fuzzing, test))]
+#[cfg(not(anabranch_loom))]
+pub(crate) mod fuzzing;
 mod ledger;
 mod log;
 mod machine;

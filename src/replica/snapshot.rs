@@ -12,13 +12,29 @@ use std::collections::BTreeMap;
 
 use super::ledger::Ledger;
 use super::message::{push_own, read_own};
+use crate::engine::AnyTable;
 use crate::engine::replicated::Emit;
 use crate::format::TableId;
 use crate::format::frame::{self, Malformed, push_sized};
 use crate::format::wire::{Input, push_bytes, push_number};
+use crate::sync::Arc;
+use crate::timestamp::Span;
 use crate::{Result, codec};
 
 const PREAMBLE: &[u8] = b"ANBS\x01";
+
+/// The caller keeps the ledger's window of history from being collected.
+pub(super) fn encode(
+    ledger: &Ledger,
+    tables: &BTreeMap<TableId, Arc<dyn AnyTable>>,
+) -> Result<Vec<u8>> {
+    let span = Span { start: ledger.window.start, end: ledger.clock };
+    let mut writer = Writer::new(ledger);
+    for (id, _) in ledger.tables.iter().filter(|(_, table)| table.is_written) {
+        writer.table(*id, |emit| tables[id].replicated().export(span, emit))?;
+    }
+    Ok(writer.finish())
+}
 
 pub(super) struct Writer(Vec<u8>);
 

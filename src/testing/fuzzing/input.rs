@@ -17,7 +17,7 @@ const TRAPS: [&[u8]; 8] = [
     b"\x9f\xbf\x7f",
 ];
 
-pub(super) struct Input<'a>(&'a [u8]);
+pub(crate) struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {

@@ -15,11 +15,11 @@ mod tests;
 
 use std::path::Path;
 
-use input::Input;
+pub(crate) use input::Input;
 
 /// What a decoder made of mangled bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verdict {
+pub(crate) enum Verdict {
     Accepted,
     Refused,
 }
@@ -47,4 +47,10 @@ pub fn decoders(bytes: &[u8]) {
 /// It starts threads and syncs files, so in one target with [`decoders`] it would take all the time.
 pub fn opening(bytes: &[u8], scratch: &Path) {
     directory::check_opening(&mut Input::new(bytes), scratch);
+}
+
+/// Checks a replica's messages and snapshots, and panics if it finds a fault.
+#[cfg(feature = "replica")]
+pub fn replicas(bytes: &[u8]) {
+    crate::replica::fuzzing::check(&mut Input::new(bytes));
 }

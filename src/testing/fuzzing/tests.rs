@@ -55,6 +55,13 @@ fn a_directory_is_refused_untouched_or_read_alike_by_both_stores() {
     check_seeds(300, |input| directory::check_opening(input, &scratch.path().join("data")));
 }
 
+#[cfg(feature = "replica")]
+#[test]
+fn a_replica_stops_at_what_it_cannot_read_and_otherwise_agrees_with_another() {
+    super::replicas(&[]);
+    check_seeds(600, crate::replica::fuzzing::check);
+}
+
 #[test]
 fn the_fuzzers_entry_points_take_input_that_runs_out_and_leave_no_files() {
     let scratch = tempfile::tempdir().unwrap();
