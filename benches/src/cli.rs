@@ -54,6 +54,8 @@ pub enum Command {
     Large,
     /// All of the above
     All,
+    /// Only compare, tpcc and ordered, which make up the plot `headline.svg`
+    Headline,
     /// One measurement that needs a process of its own
     #[command(hide = true)]
     Probe { request: String },

@@ -24,6 +24,7 @@ use crate::suites::{
     truncation, values,
 };
 
+const HEADLINE: &[Command] = &[Command::Compare, Command::Tpcc, Command::Ordered];
 const ALL: &[Command] = &[
     Command::Compare,
     Command::Tpcc,
@@ -77,6 +78,9 @@ fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<
         Command::Recovery => recovery::run,
         Command::Truncation => truncation::run,
         Command::Large => large::run,
+        Command::Headline => {
+            return HEADLINE.iter().try_for_each(|each| publish(each, options, output));
+        }
         Command::All => return ALL.iter().try_for_each(|each| publish(each, options, output)),
         Command::Probe { .. } | Command::Child { .. } => bail!("a child process has no report"),
     };

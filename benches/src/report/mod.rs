@@ -14,10 +14,14 @@ use serde::Serialize;
 use serde_json::json;
 
 pub use self::figures::{Figure, PERCENTILES_HEADING, grouped, percentiles, rounded};
+use self::plot::Panel;
 pub use self::table::Table;
 pub use self::target::{Goal, Target};
 use crate::cli::Options;
 use crate::harness::Latencies;
+
+/// All engines are compared at one thread count, and not each at its best.
+pub const HEADLINE_THREADS: u16 = 2;
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -29,6 +33,8 @@ pub struct Report {
     pub targets: Vec<Target>,
     /// File stems with their SVG text.
     pub plots: Vec<(String, String)>,
+    /// Its share of `headline.svg`.
+    pub headlines: Vec<Panel<f64>>,
 }
 
 impl Report {
@@ -79,6 +85,7 @@ pub struct Output {
     folder: PathBuf,
     conditions: Conditions,
     targets: Vec<Target>,
+    headlines: Vec<Panel<f64>>,
 }
 
 impl Output {
@@ -93,12 +100,12 @@ impl Output {
             rounds: options.rounds,
             seconds: options.duration.as_secs_f64(),
         };
-        Ok(Self { folder, conditions, targets: Vec::new() })
+        Ok(Self { folder, conditions, targets: Vec::new(), headlines: Vec::new() })
     }
 
-    /// Prints a report and writes its files. `targets.md` gathers the targets of all so far.
+    /// Prints a report and writes its files. `targets.md` and `headline.svg` gather from all so far.
     pub fn publish(&mut self, report: Report) -> Result<()> {
-        let Report { name, mut markdown, measurements, targets, plots } = report;
+        let Report { name, mut markdown, measurements, targets, plots, headlines } = report;
         if !targets.is_empty() {
             markdown += &format!("## Targets\n\n{}\n", Target::table(&targets));
         }
@@ -110,6 +117,15 @@ impl Output {
         self.write(&format!("{name}.json"), &format!("{json:#}\n"))?;
         for (stem, svg) in plots {
             self.write(&format!("{stem}.svg"), &svg)?;
+        }
+        self.headlines.extend(headlines);
+        if !self.headlines.is_empty() {
+            let subtitle = format!(
+                "{HEADLINE_THREADS} threads on {} cores, each engine in its fastest setting",
+                self.conditions.cores
+            );
+            let svg = plot::bars(["Transactions a second", &subtitle], &self.headlines)?;
+            self.write("headline.svg", &svg)?;
         }
         self.targets.extend(targets);
         self.write("targets.md", &self.page("targets", &Target::table(&self.targets).to_string()))?;

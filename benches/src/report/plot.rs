@@ -21,6 +21,20 @@ pub struct Panel<T> {
     pub entries: Vec<(Setup, T)>,
 }
 
+impl Panel<f64> {
+    /// The best rate of each product, fastest first, unless there is only one.
+    pub fn of_products(title: String, rates: impl Iterator<Item = (Setup, f64)>) -> Option<Self> {
+        let (mut rates, mut entries) = (Vec::from_iter(rates), Vec::<(Setup, f64)>::new());
+        rates.sort_by(|left, right| right.1.total_cmp(&left.1));
+        for (setup, rate) in rates {
+            if entries.iter().all(|(faster, _)| faster.product != setup.product) {
+                entries.push((setup, rate));
+            }
+        }
+        (entries.len() > 1).then_some(Self { title, entries })
+    }
+}
+
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
 fn colour(setup: Setup) -> RGBColor {
     match (setup.product, setup.alternative) {

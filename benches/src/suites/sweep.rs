@@ -50,11 +50,6 @@ impl Row {
         Figure::of_ratios(&self.rates(column), &other.rates(column)).median
     }
 
-    /// The rate at the engine's best thread count.
-    pub fn peak(&self) -> f64 {
-        (0..self.samples.len()).map(|column| self.rate(column).median).fold(0.0, f64::max)
-    }
-
     pub fn aborts(&self) -> u64 {
         self.samples.iter().flatten().map(|run| run.aborts).sum()
     }

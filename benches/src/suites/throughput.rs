@@ -5,33 +5,23 @@ use anyhow::{Result, ensure};
 use super::sweep::Sweep;
 use super::throughput_targets;
 use crate::cli::Options;
-use crate::engines::{Product, Setup};
+use crate::engines::Setup;
 use crate::harness::Workload::{self, *};
-use crate::report::Report;
-use crate::report::plot::{self, Panel};
+use crate::report::plot::Panel;
+use crate::report::{HEADLINE_THREADS, Report};
 
 pub fn compare(options: &Options) -> Result<Report> {
     let workloads = [Read, Mixed, Transfer, TransferSerializable, Hot, Durable, HotDurable];
-    let (mut report, sweeps) = sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64])?;
-    let panels: Vec<_> = sweeps.iter().filter_map(headline_panel).collect();
-    if !panels.is_empty() {
-        let subtitle = format!(
-            "On {} cores, each engine in its fastest setting and at its best thread count",
-            std::thread::available_parallelism()?
-        );
-        let svg = plot::bars(["Transactions a second", &subtitle], &panels)?;
-        report.plots.push(("headline".to_owned(), svg));
-    }
-    Ok(report)
+    sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64])
 }
 
 pub fn tpcc(options: &Options) -> Result<Report> {
-    Ok(sweep_all(options, "tpcc", &[Tpcc1, Tpcc4], &[1, 2, 8])?.0)
+    sweep_all(options, "tpcc", &[Tpcc1, Tpcc4], &[1, 2, 8])
 }
 
 /// The core workloads' mixes and distributions, on records of one 100-byte field.
 pub fn ycsb(options: &Options) -> Result<Report> {
-    Ok(sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8])?.0)
+    sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8])
 }
 
 fn sweep_all(
@@ -39,10 +29,10 @@ fn sweep_all(
     name: &'static str,
     workloads: &[Workload],
     threads: &[u16],
-) -> Result<(Report, Vec<Sweep>)> {
+) -> Result<Report> {
     let workloads = if options.workloads.is_empty() { workloads } else { &options.workloads };
     let threads = if options.threads.is_empty() { threads } else { &options.threads };
-    let (mut report, mut sweeps) = (Report::new(name), Vec::new());
+    let (mut report, mut has_run) = (Report::new(name), false);
     for &workload in workloads {
         let takes_part = |&setup: &Setup| workload.suits(setup) && options.selects(setup);
         let setups: Vec<Setup> = Setup::ALL.iter().copied().filter(takes_part).collect();
@@ -50,33 +40,28 @@ fn sweep_all(
             let sweep = Sweep::measure(options, workload, &setups, threads)?;
             sweep.add_to(&mut report)?;
             report.targets.extend(throughput_targets::of(&sweep));
-            sweeps.push(sweep);
+            report.headlines.extend(headline(&sweep));
+            has_run = true;
         }
     }
-    ensure!(!sweeps.is_empty(), "none of the chosen engines runs a workload of {name}");
-    Ok((report, sweeps))
+    ensure!(has_run, "none of the chosen engines runs a workload of {name}");
+    Ok(report)
 }
 
-/// Us and each peer at its best, fastest first.
-fn headline_panel(sweep: &Sweep) -> Option<Panel<f64>> {
+/// Us and each peer in its fastest setting.
+fn headline(sweep: &Sweep) -> Option<Panel<f64>> {
     let title = match sweep.workload {
         Read => "Read one key",
         Mixed => "Half reads, half writes, skewed",
         Transfer => "Transfer between two accounts",
         Hot => "Increment two of eight counters",
         Durable => "Write one key, synced to disk",
-        HotDurable => "Increment two of eight counters, synced to disk",
+        Tpcc1 => "TPC-C's mix, one warehouse",
+        Tpcc4 => "TPC-C's mix, four warehouses",
         _ => return None,
     };
     let ours = if sweep.workload.is_synced() { Setup::SYNC } else { Setup::MEMORY };
+    let column = sweep.column(HEADLINE_THREADS)?;
     let rows = sweep.rows.iter().filter(|row| row.setup == ours || row.setup.rivals(ours));
-    let mut entries: Vec<_> = rows.map(|row| (row.setup, row.peak())).collect();
-    entries.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let mut shown: Vec<Product> = Vec::new();
-    entries.retain(|(setup, _)| {
-        let first = !shown.contains(&setup.product);
-        shown.push(setup.product);
-        first
-    });
-    (entries.len() > 1).then(|| Panel { title: title.to_owned(), entries })
+    Panel::of_products(title.to_owned(), rows.map(|row| (row.setup, row.rate(column).median)))
 }

@@ -5,6 +5,7 @@ use super::phase::Phase;
 use crate::engines::Setup;
 use crate::harness::Latencies;
 use crate::report::Goal::AtLeast;
+use crate::report::plot::Panel;
 use crate::report::{Figure, PERCENTILES_HEADING, Report, Table, Target, grouped};
 
 pub struct Results<'a> {
@@ -27,7 +28,21 @@ impl<'a> Results<'a> {
         self.add_rates(keys, &mut report);
         self.add_ratios(&mut report);
         self.add_latencies(&mut report);
+        report.headlines.extend(self.worst_phase());
         report
+    }
+
+    /// The one in which we are furthest behind a peer.
+    fn worst_phase(&self) -> Option<Panel<f64>> {
+        let rate = |setup, phase| 1e3 * Figure::of(self.rates(setup, phase)).median;
+        let ours = self.setups.iter().copied().find(|setup| *setup == Setup::SYNC)?;
+        let peers = self.setups.iter().copied().filter(|setup| setup.rivals(ours));
+        let lead = |phase| {
+            rate(ours, phase) / peers.clone().map(|peer| rate(peer, phase)).fold(0.0, f64::max)
+        };
+        let worst = Phase::ALL.into_iter().min_by(|a, b| lead(*a).total_cmp(&lead(*b)))?;
+        let title = format!("Our worst: {}, entries on one thread", worst.label());
+        Panel::of_products(title, peers.chain([ours]).map(|setup| (setup, rate(setup, worst))))
     }
 
     fn rounds(&self, setup: Setup, phase: Phase) -> impl Iterator<Item = &Outcome> {
