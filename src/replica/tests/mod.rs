@@ -8,6 +8,7 @@ mod members;
 mod network;
 mod oracle;
 mod seeded;
+mod stored;
 mod time;
 
 use std::pin::Pin;
