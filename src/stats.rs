@@ -50,8 +50,8 @@ pub struct ReplicaStats {
     pub position: u64,
     /// Messages that it knows of and has yet to apply. It asks every second.
     pub lag: u64,
-    /// Milliseconds since the log last gave it a message or answered it.
-    pub silent_millis: u64,
+    /// How long it is since the log last gave it a message or answered it.
+    pub silence: Duration,
     /// Its commits that wait to be sent, or for their verdict.
     pub in_flight: u64,
     /// Messages in the log.

@@ -225,7 +225,7 @@ impl Link for Node {
         stats.replica = Some(ReplicaStats {
             position: standing.position.0,
             lag: standing.extent.last.0.saturating_sub(standing.position.0),
-            silent_millis: standing.heard_at.map_or(0, |at| at.elapsed().as_millis() as u64),
+            silence: standing.heard_at.map_or(Duration::ZERO, |at| at.elapsed()),
             in_flight,
             log_messages: standing.extent.messages,
             log_bytes: standing.extent.bytes,
