@@ -92,13 +92,13 @@ impl Registry {
         self.view.load()
     }
 
-    /// Whether a committer that finds the clock at `now` is the one to refresh the view.
-    pub(crate) fn claim_refresh(&self, now: Timestamp) -> bool {
-        let postpone = |due| {
-            let pins = || self.pin_count.load(Ordering::Relaxed);
-            let interval = || REFRESH_TIMESTAMPS + REFRESH_TIMESTAMPS_PER_PIN * pins();
-            (now.get() >= due).then(|| now.get() + interval())
-        };
+    /// Whether a committer that finds the clock at `now` is the one to refresh the view. One of many `keys`
+    /// does so sooner, so that its garbage is collected while that is still in the cache.
+    pub(crate) fn claim_refresh(&self, now: Timestamp, keys: usize) -> bool {
+        let pins = self.pin_count.load(Ordering::Relaxed);
+        let interval = REFRESH_TIMESTAMPS + REFRESH_TIMESTAMPS_PER_PIN * pins;
+        let head_start = interval - interval / (keys as u64 / 2).max(1);
+        let postpone = |due| (now.get() + head_start >= due).then(|| now.get() + interval);
         self.refresh_due.fetch_update(Ordering::Relaxed, Ordering::Relaxed, postpone).is_ok()
     }
 

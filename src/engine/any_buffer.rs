@@ -14,13 +14,13 @@ use crate::prefetch::prefetch_pointees;
 use crate::store::{
     AnyVersions, Changes, Fetched, Install, Ledger, NewKey, Prepared, Recorder, Write,
 };
-use crate::sync::{Arc, KeyHash};
+use crate::sync::{Arc, KeyHash, PREFETCH_GROUP, ShardId};
 use crate::time::{Moment, Time};
 use crate::timestamp::Stamps;
 use crate::types::DataType;
 use crate::{Error, Key, Result, Timestamp, codec};
 
-/// How far ahead of itself a large commit asks for memory.
+/// How far ahead of itself a large commit asks for the memory that its values own.
 const PREFETCHED_KEYS: usize = 8;
 
 /// What a buffer installs into, besides its table.
@@ -50,6 +50,12 @@ pub(super) trait AnyBuffer: Any + Send + Sync {
 
     /// In an ordered table, puts the keys in order. They can then no longer be looked up here.
     fn sort(&mut self);
+
+    /// Asks for the places of the first keys, so that they arrive together, and not under the latches.
+    fn prefetch(&self);
+
+    /// Whether its type's updates are whole values, which [`prepare`](Self::prepare) takes a while over.
+    fn assigns(&self) -> bool;
 
     /// Encodes what does not depend on the table's contents.
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()>;
@@ -91,6 +97,15 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         }
     }
 
+    fn prefetch(&self) {
+        let groups = self.accesses.chunks(PREFETCH_GROUP).take(2);
+        groups.for_each(|group| prefetch_written(self.table.store().versions(), group));
+    }
+
+    fn assigns(&self) -> bool {
+        D::ASSIGNING.is_some()
+    }
+
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {
         for place in 0..self.accesses.len() {
             if let Some(later) = self.accesses.get(place + PREFETCHED_KEYS) {
@@ -98,10 +113,6 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
             }
             let access = &mut self.accesses[place];
             let Some(effect) = &access.effect else { continue };
-            if place < PREFETCHED_KEYS && D::assigned(effect).is_some() {
-                // Its place then arrives while it is encoded, and not under the latch.
-                self.table.store().versions().prefetch(access.hash);
-            }
             access.prepared = match self.table.core.journal() {
                 Some(_) => Prepared::encode::<D>(&self.table.info, effect, frame)?,
                 None => Prepared::measure::<D>(effect, frame),
@@ -111,10 +122,10 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
     }
 
     fn find_conflict(&self, at: Moment, now: Time, found: &mut Found<'_>) {
-        let versions = self.table.store().versions();
+        let (versions, latches) = (self.table.store().versions(), &self.table.latches);
         for Access { hash, key, .. } in self.accesses.iter().filter(|access| access.is_guarded) {
-            let standing = versions.inspect(*hash, &|held| held == key, at);
-            if standing.last_write >= Some(at.st) || standing.deadline.is_some_and(|it| it <= now) {
+            let may_have = now > at.time || latches.is_written_since(ShardId::of(*hash), at.st);
+            if may_have && versions.has_changed(*hash, key, at, now) {
                 return found(&codec::key(key));
             }
         }
@@ -182,8 +193,12 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         let mut accesses = Drained { items: self.accesses.drain(..), rest: &mut self.uninstalled };
         while let Some(access) = accesses.items.next() {
             let Access { hash, key, effect, clears_deadline, mut extras, prepared, .. } = access;
-            if let Some(later) = accesses.items.as_slice().get(PREFETCHED_KEYS) {
-                table.store().versions().prefetch(later.hash);
+            let rest = accesses.items.as_slice();
+            if rest.len() > PREFETCH_GROUP && rest.len() % PREFETCH_GROUP == 0 {
+                prefetch_written(
+                    table.store().versions(),
+                    &rest[PREFETCH_GROUP..][..PREFETCH_GROUP],
+                );
             }
             if let Some(view) = extras.as_mut().and_then(|extras| extras.view.take()) {
                 install.ledger.discarded.push(view);
@@ -228,6 +243,11 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
     ) -> Result<bool> {
         super::replicated::accesses::write(self, out, scanned)
     }
+}
+
+fn prefetch_written<K, D: DataType>(versions: &dyn AnyVersions, group: &[Access<K, D>]) {
+    let written = group.iter().filter(|access| access.is_written());
+    versions.prefetch(&mut written.map(|access| access.hash));
 }
 
 impl Error {

@@ -1,8 +1,8 @@
 //! The Commit rule, from top to bottom.
 //!
-//! Encode what can be; reserve room in the journal; latch the shards of every key written or
-//! serializably read; check the keys; take the timestamp; check the scans, deadlines and gates; install;
-//! send the frame; release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
+//! Encode what can be; reserve room in the journal; latch the shards of every key written; check the
+//! keys; take the timestamp; check the reads, scans, deadlines and gates; install; send the frame;
+//! release; and under `Sync` wait for the frontier. Taking the timestamp is the linearisation point.
 //!
 //! An attempt may let go and start again: to read from disk what the journal store builds on, or
 //! because a task must not wait long for a latch. Whatever fails or panics on the way, dropping the
@@ -31,6 +31,8 @@ use crate::{Error, Result, Timestamp};
 
 /// From this many keys on, installing them in order saves more cache misses than sorting costs.
 const SORTED_KEYS: usize = 4096;
+/// With fewer keys, prefetching pays only if there is something to encode meanwhile.
+const PREFETCHED_KEYS: usize = 5;
 /// A task that has yielded this often has seen others take its latches again and again.
 const YIELDS_BEFORE_QUEUEING: u32 = 4;
 
@@ -118,7 +120,7 @@ pub(super) fn commit_logged(session: &mut Session, ct: Timestamp, time: Time) ->
             unreachable!("a replica reads no file, and a thread never gives up on a latch")
         }
     };
-    session.parts.iter().for_each(|part| tidy(&session.core, part, decision.is_ok()));
+    tidy(session, decision.is_ok());
     decision
 }
 
@@ -207,6 +209,11 @@ impl<'a> Commit<'a> {
             if is_large {
                 part.buffer.sort();
             }
+            if footprint.keys() >= PREFETCHED_KEYS
+                || (core.journal().is_some() && part.buffer.assigns())
+            {
+                part.buffer.prefetch();
+            }
             if core.journal().is_some() || part.log.is_watched() {
                 part.buffer.prepare(frame)?;
             }
@@ -256,6 +263,7 @@ impl<'a> Commit<'a> {
         let (now, later) = if is_timed { attempt.times(ct) } else { (Time::ZERO, Time::ZERO) };
         // Again after the stamp, so that whoever closes and then reads the clock is past the last commit.
         attempt.commit.core.check_open()?;
+        attempt.check_reads(ct, patience)?;
         attempt.check_scans(ct, later, patience)?;
         if later > attempt.commit.at.time {
             attempt.check_deadlines(later)?;
@@ -355,8 +363,20 @@ impl Attempt<'_, '_> {
         Ok(ct)
     }
 
-    /// Looks for phantoms, once every lower commit to the table has ended. That wait cannot deadlock:
-    /// a stamped commit has all its latches, and waits only for lower ones.
+    /// Checks again the keys that have no latch, once every lower commit to them has ended. That wait cannot
+    /// deadlock: a stamped commit has all its latches, and waits only for lower ones.
+    fn check_reads(&mut self, ct: Timestamp, patience: Patience) -> Result<(), Interruption> {
+        let Commit { at, parts, frame, .. } = self.commit;
+        for (place, part) in parts.iter_mut().enumerate() {
+            let is_written = part.latches.await_read_shards(Stamps { st: at.st, ct }, patience);
+            if is_written.map_err(|busy| Interruption::Busy(place, busy))? {
+                part.check(frame, |buffer, found| buffer.find_conflict(*at, Time::ZERO, found))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Likewise looks for phantoms, once every lower commit to the table has ended.
     fn check_scans(
         &mut self,
         ct: Timestamp,
@@ -445,7 +465,7 @@ fn end_transaction(
     session: Session,
     decision: &Result<Timestamp>,
 ) -> Option<(Arc<Journal>, Timestamp)> {
-    session.parts.iter().for_each(|part| tidy(&session.core, part, decision.is_ok()));
+    tidy(&session, decision.is_ok());
     let awaited = frontier_for(&session.core, decision);
     // This drops the user's values, and the caller must hear of the decision whatever they do.
     surviving_panics("a commit's end", || drop(session));
@@ -468,7 +488,13 @@ fn frontier_for(core: &Core, decision: &Result<Timestamp>) -> Option<(Arc<Journa
 }
 
 /// With nothing held: wakes the feeds, and does the share of collecting that falls to this commit.
-fn tidy(core: &Core, part: &Part, is_committed: bool) {
+fn tidy(session: &Descriptor, is_committed: bool) {
+    // First, so that what this commit replaced can go while it is still in the cache.
+    session.pin.release();
+    session.parts.iter().for_each(|part| tidy_part(session, part, is_committed));
+}
+
+fn tidy_part(Descriptor { core, footprint, .. }: &Descriptor, part: &Part, is_committed: bool) {
     if part.has_published {
         part.log.waiters.wake_all();
     }
@@ -479,7 +505,8 @@ fn tidy(core: &Core, part: &Part, is_committed: bool) {
     if part.ledger.upkeep == Upkeep::Nothing {
         return;
     }
-    let fresh = core.registry.claim_refresh(core.now()).then(|| core.refresh_view());
+    let fresh =
+        core.registry.claim_refresh(core.now(), footprint.keys()).then(|| core.refresh_view());
     if part.ledger.upkeep == Upkeep::Collect {
         // Looking for ended snapshots costs as much as a refresh, so it is as rare.
         let effort = if fresh.is_some() { Effort::OwnAndReleased } else { Effort::Own };

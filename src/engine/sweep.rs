@@ -8,8 +8,8 @@ use super::session::Session;
 use super::shared::Core;
 use super::table::TableState;
 use crate::clock::Role;
-use crate::store::Due;
-use crate::sync::{Arc, ShardId};
+use crate::store::{AnyVersions, Due};
+use crate::sync::{Arc, PREFETCH_GROUP, ShardId};
 use crate::types::DataType;
 use crate::{Key, Limit, codec};
 
@@ -29,9 +29,8 @@ pub(super) fn sweep<K: Key, D: DataType>(table: &Arc<TableState<K, D>>) -> bool 
 }
 
 fn remove<K: Key, D: DataType>(table: &Arc<TableState<K, D>>, overdue: &[Due]) -> bool {
-    let prefetch = |due: &Due| table.store().versions().prefetch(due.hash);
     let mut key_bytes = 0;
-    commit_batch(&table.core, overdue, &prefetch, &mut |session, due| {
+    commit_batch(&table.core, overdue, table.store().versions(), &mut |session, due| {
         if key_bytes > REPLICATED_KEY_BYTES {
             return;
         }
@@ -53,15 +52,15 @@ fn remove<K: Key, D: DataType>(table: &Arc<TableState<K, D>>, overdue: &[Due]) -
 fn commit_batch(
     core: &Arc<Core>,
     overdue: &[Due],
-    prefetch: &dyn Fn(&Due),
+    versions: &dyn AnyVersions,
     add: &mut dyn FnMut(&mut Session, &Due),
 ) -> bool {
     if overdue.is_empty() {
         return false;
     }
     let mut session = Session::begin(core, Role::Writer);
-    for group in overdue.chunks(16) {
-        group.iter().for_each(prefetch);
+    for group in overdue.chunks(PREFETCH_GROUP) {
+        versions.prefetch(&mut group.iter().map(|due| due.hash));
         group.iter().for_each(|due| add(&mut session, due));
     }
     session.footprint.has_writes && commit::commit_in_background(session)

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::versions::{Reason, Ticket};
 use crate::Timestamp;
 use crate::clock::View;
-use crate::sync::{KeyHash, Mutex, Ordering, Striped, Tally, surviving_panics, thread};
+use crate::sync::{Mutex, Ordering, PREFETCH_GROUP, Striped, Tally, surviving_panics, thread};
 
 /// A thread collects after queueing this many keys.
 const QUEUED_PER_ROUND: usize = 64;
@@ -42,8 +42,6 @@ pub(super) struct Task {
 
 /// A usual round is not allocated: a block this large makes the allocator merge its small ones.
 type Round = SmallVec<[Task; 5 * QUEUED_PER_ROUND]>;
-
-const PREFETCHED_TASKS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Garbage {
@@ -92,20 +90,20 @@ impl Garbage {
         &self,
         view: &View,
         effort: Effort,
-        prefetch: &dyn Fn(KeyHash),
+        prefetch: &dyn Fn(&[Task]),
         visit: &mut dyn FnMut(Task, &mut Vec<Task>),
     ) {
         let Some(_collecting) = self.enter() else { return };
         let (mut follow_ups, mut due) = (Vec::new(), Round::new());
         let mut round = |tasks: &[Task]| {
-            for (place, &task) in tasks.iter().enumerate() {
+            for group in tasks.chunks(PREFETCH_GROUP) {
                 // A long round is of keys that waited for a snapshot, and have left the cache.
-                if tasks.len() > VISITS_PER_ROUND / 2
-                    && let Some(later) = tasks.get(place + PREFETCHED_TASKS)
-                {
-                    prefetch(later.ticket.hash);
+                if tasks.len() > VISITS_PER_ROUND / 2 {
+                    prefetch(group);
                 }
-                surviving_panics("collection", || visit(task, &mut follow_ups));
+                for &task in group {
+                    surviving_panics("collection", || visit(task, &mut follow_ups));
+                }
             }
             tasks.len()
         };

@@ -26,6 +26,10 @@ pub(crate) struct Standing {
 pub(crate) trait KeyVersions<K>: AnyVersions {
     fn inspect(&self, hash: KeyHash, is_key: &dyn Fn(&K) -> bool, at: Moment) -> Standing;
 
+    /// Whether the key has been written since the snapshot, or has expired by `now`. It leaves out a commit
+    /// that is still installing.
+    fn has_changed(&self, hash: KeyHash, key: &K, at: Moment, now: Time) -> bool;
+
     /// Goes through one shard under its lock. It gives `None`, having visited nothing, if the table is ordered.
     fn walk_shard(
         &self,
@@ -75,6 +79,14 @@ impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
             };
         });
         standing
+    }
+
+    fn has_changed(&self, hash: KeyHash, key: &K, at: Moment, now: Time) -> bool {
+        let mut has_changed = false;
+        self.find(hash, &|held| held == key, &mut |key, versions| {
+            has_changed = self.is_changed(key, versions, at, now);
+        });
+        has_changed
     }
 
     fn walk_shard(
@@ -148,8 +160,7 @@ impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
         found: &mut dyn FnMut(&K),
     ) {
         let _ = self.index.walk_all(ranges, at.st, &mut |key, versions| {
-            let has_expired = now > at.time && versions.deadline_at(at).is_some_and(|it| it <= now);
-            if has_expired || self.is_committed_since(key, versions, at.st) {
+            if self.is_changed(key, versions, at, now) {
                 found(key);
                 return ControlFlow::Break(());
             }
@@ -159,6 +170,11 @@ impl<K: Key, P: Send + Sync + 'static> KeyVersions<K> for VersionMap<K, P> {
 }
 
 impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
+    fn is_changed(&self, key: &K, versions: &Versions<P>, at: Moment, now: Time) -> bool {
+        let has_expired = now > at.time && versions.deadline_at(at).is_some_and(|it| it <= now);
+        has_expired || self.is_committed_since(key, versions, at.st)
+    }
+
     /// Whether a commit at or above `st` has written the key, and will not take that back.
     fn is_committed_since(&self, key: &K, versions: &Versions<P>, st: Timestamp) -> bool {
         let last_write = versions.last_write();

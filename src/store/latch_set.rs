@@ -1,16 +1,17 @@
-//! The latches of one table that a transaction needs, and how far its commit has come with them.
+//! The shards of one table that a transaction has used, and how far its commit has come with their latches.
 
 use std::mem;
 
 use super::latches::{Busy, Latches, Patience};
 use crate::Timestamp;
 use crate::sync::{Arc, ShardId, yield_to_executor};
+use crate::timestamp::Stamps;
 
 pub(crate) struct LatchSet {
     latches: Arc<Latches>,
     /// Ascending. Every commit latches by table and then by shard, so none can deadlock.
     wanted: Vec<Wanted>,
-    /// How many of the first are held.
+    /// Among so many of the first, those that are latched are held.
     held: usize,
     is_announced: bool,
     in_flight: Option<ShardId>,
@@ -21,7 +22,9 @@ pub(crate) struct LatchSet {
 #[derive(Clone, Copy)]
 struct Wanted {
     shard: ShardId,
-    /// Otherwise it is only read, and its readers need not know of the commit.
+    /// Otherwise it is only read, so that any number of commits can check it at once.
+    is_latched: bool,
+    /// Whether its readers must know of the commit.
     is_written: bool,
     /// Whether it is certain to get a version, and so to count as written for others.
     is_changed: bool,
@@ -53,18 +56,20 @@ impl LatchSet {
     #[inline]
     pub fn want_write(&mut self, shard: ShardId) {
         let wanted = self.want(shard);
-        (wanted.is_written, wanted.is_changed) = (true, true);
+        (wanted.is_latched, wanted.is_written, wanted.is_changed) = (true, true, true);
     }
 
     /// For a write that may change nothing. If it does, say so with [`want_write`](Self::want_write).
     pub fn want_conditional_write(&mut self, shard: ShardId) {
-        self.want(shard).is_written = true;
+        let wanted = self.want(shard);
+        (wanted.is_latched, wanted.is_written) = (true, true);
     }
 
     fn want(&mut self, shard: ShardId) -> &mut Wanted {
         let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
         if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
-            self.wanted.insert(place, Wanted { shard, is_written: false, is_changed: false });
+            let read = Wanted { shard, is_latched: false, is_written: false, is_changed: false };
+            self.wanted.insert(place, read);
         }
         &mut self.wanted[place]
     }
@@ -78,16 +83,34 @@ impl LatchSet {
     #[inline]
     pub fn acquire(&mut self, patience: Patience) -> Result<(), Busy> {
         while let Some(wanted) = self.wanted.get(self.held) {
-            self.latches.acquire(wanted.shard, patience)?;
+            if wanted.is_latched {
+                self.latches.acquire(wanted.shard, patience)?;
+            }
             self.held += 1;
         }
         Ok(())
     }
 
-    /// Whether a commit at or above `st` has written any of the shards. If not, no key conflicts.
+    /// Whether a commit at or above `st` has written any of the shards. If not, no key conflicts yet.
     #[inline]
     pub fn is_written_since(&self, st: Timestamp) -> bool {
         self.wanted.iter().any(|wanted| self.latches.is_written_since(wanted.shard, st))
+    }
+
+    /// Waits for the commits below `ct` at the shards that were only read, and says whether any of those has
+    /// been written since `st`.
+    #[inline]
+    pub fn await_read_shards(
+        &self,
+        Stamps { st, ct }: Stamps,
+        patience: Patience,
+    ) -> Result<bool, Busy> {
+        let mut is_written = false;
+        for &Wanted { shard, .. } in self.wanted.iter().filter(|wanted| !wanted.is_latched) {
+            self.latches.await_lower(shard, ct, patience)?;
+            is_written |= self.latches.is_written_since(shard, st);
+        }
+        Ok(is_written)
     }
 
     /// Tells readers that the commit is about to take its timestamp.
@@ -122,8 +145,8 @@ impl LatchSet {
         if let Some(shard) = self.in_flight.take() {
             self.latches.leave_flight(shard);
         }
-        for &Wanted { shard, .. } in &self.wanted[..mem::take(&mut self.held)] {
-            if self.latches.release(shard) {
+        for &Wanted { shard, is_latched, .. } in &self.wanted[..mem::take(&mut self.held)] {
+            if is_latched && self.latches.release(shard) {
                 self.to_wake.push(shard);
             }
         }
@@ -161,7 +184,7 @@ pub(crate) struct AllLatched(LatchSet);
 impl AllLatched {
     pub fn new(latches: &Arc<Latches>) -> Self {
         let mut set = LatchSet::new(Arc::clone(latches));
-        ShardId::all().for_each(|shard| set.want_read(shard));
+        ShardId::all().for_each(|shard| set.want(shard).is_latched = true);
         // A thread never gives up.
         let _ = set.acquire(Patience::Thread);
         Self(set)

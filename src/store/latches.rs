@@ -257,10 +257,22 @@ impl Latches {
     /// Returns once every commit to the shard below `st`, a value that the clock has had, has ended.
     #[inline]
     pub fn await_shard(&self, shard: ShardId, st: Timestamp) {
+        // A thread never gives up.
+        let _ = self.await_lower(shard, st, Patience::Thread);
+    }
+
+    /// The same, for one who may give up.
+    #[inline]
+    pub(super) fn await_lower(
+        &self,
+        shard: ShardId,
+        st: Timestamp,
+        patience: Patience,
+    ) -> Result<(), Busy> {
         if self.latch(shard).pending() <= st.get() {
-            // A thread never gives up.
-            let _ = self.await_holder(shard, st, Patience::Thread);
+            self.await_holder(shard, st, patience)?;
         }
+        Ok(())
     }
 
     /// Only the present holder matters, since the next is stamped after `st` was read.
@@ -283,8 +295,7 @@ impl Latches {
 
     /// As [`await_shard`](Self::await_shard), for the whole table.
     pub fn await_all(&self, st: Timestamp, patience: Patience) -> Result<(), Busy> {
-        let mut pending = ShardId::all().filter(|shard| self.latch(*shard).pending() <= st.get());
-        pending.try_for_each(|shard| self.await_holder(shard, st, patience))
+        ShardId::all().try_for_each(|shard| self.await_lower(shard, st, patience))
     }
 
     /// [`await_all`](Self::await_all), for a read.

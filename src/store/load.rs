@@ -10,14 +10,12 @@ use super::stored::{CHUNK_BYTES, Chunk, Source, StoredRecords, StoredUpdate};
 use super::strays::LoadedStrays;
 use super::version_map::{AnyVersions, Ledger, Resize};
 use crate::stats::Growth;
-use crate::sync::{KeyHash, ShardId, Workers, core_count};
+use crate::sync::{KeyHash, PREFETCH_GROUP, ShardId, Workers, core_count};
 use crate::time::Moment;
 use crate::{Result, Timestamp};
 
 /// Chunks read by each thread before they are restored, which bounds the memory in between.
 const CHUNKS_PER_THREAD: usize = 4;
-/// Keys are looked up this many ahead, so that their cache misses overlap.
-const GROUP: usize = 16;
 const MAX_GUESSED_KEYS: usize = 1 << 18;
 const MAX_THREADS: usize = 16;
 
@@ -133,8 +131,8 @@ fn restore(
     progress: &mut Progress,
 ) -> Result<()> {
     let versions = target.any_versions();
-    for group in updates.chunks(GROUP) {
-        group.iter().for_each(|(hash, _)| versions.prefetch(*hash));
+    for group in updates.chunks(PREFETCH_GROUP) {
+        versions.prefetch(&mut group.iter().map(|(hash, _)| *hash));
         for (hash, stored) in group {
             progress.restored = progress.restored.wrapping_add(1);
             if let Err(error) = target.restore(*hash, stored, progress) {

@@ -47,7 +47,7 @@ pub(crate) use load::{Progress, Target};
 pub(crate) use map::MapStore;
 pub(crate) use replay::replay_row;
 #[cfg(feature = "replica")]
-pub(crate) use replicated::{Held, HeldVersion, ReplicatedStore, as_number};
+pub(crate) use replicated::{Held, HeldState, HeldVersion, ReplicatedStore, as_number};
 pub(crate) use schedule::{Due, Schedule};
 pub(crate) use spellings::{AnyKey, Irregularity, Spelling, Spellings};
 pub(crate) use stored::{Source, StoredRecords, StoredUpdate};

@@ -5,7 +5,7 @@
 
 use std::any::{Any, TypeId};
 use std::collections::HashSet;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Deref};
 
 use super::conditions::Verbatim;
 use super::discarded::Discarded;
@@ -30,15 +30,40 @@ pub(crate) struct ReplicatedStore<K, D: DataType> {
 /// It has a state unless its bytes have a failure.
 #[derive(Clone)]
 pub(crate) struct Held<S> {
-    /// Shared by renewals, of which the history window may hold very many.
-    pub state: Option<Arc<S>>,
+    pub state: Option<HeldState<S>>,
     pub verbatim: Option<Arc<Verbatim>>,
+}
+
+#[derive(Clone)]
+pub(crate) enum HeldState<S> {
+    /// With no allocation, since a whole epoch's versions are freed at once.
+    Own(S),
+    /// With its renewals, of which the history window may hold very many.
+    Shared(Arc<S>),
+}
+
+impl<S> Deref for HeldState<S> {
+    type Target = S;
+
+    fn deref(&self) -> &S {
+        match self {
+            Self::Own(state) => state,
+            Self::Shared(state) => state,
+        }
+    }
 }
 
 /// Its commit, what it holds unless it is a deletion, and its deadline.
 pub(crate) type HeldVersion<S> = (Timestamp, Option<Held<S>>, Time);
 
 impl<S> Held<S> {
+    fn share(&mut self) {
+        self.state = match self.state.take() {
+            Some(HeldState::Own(state)) => Some(HeldState::Shared(Arc::new(state))),
+            other => other,
+        };
+    }
+
     fn failure(&self) -> Option<&Error> {
         self.verbatim.as_ref()?.failure.as_ref()
     }
@@ -132,7 +157,7 @@ fn held_after<K: Key, D: DataType>(
         }
         None => {
             let verbatim = before.conditions.and_then(|it| it.verbatim.clone());
-            Held { state: state.map(Arc::new), verbatim }
+            Held { state: state.map(HeldState::Own), verbatim }
         }
     };
     let mut is_present = held.state.is_some();
@@ -185,6 +210,9 @@ impl<K: Key, D: DataType> Store<K, D> for ReplicatedStore<K, D> {
         let Install { recorder, ledger, spare_keys, .. } = install;
         let Write { key, mut effect, prepared, clears_deadline, conditions } = write;
         let (hash, ct, mut number) = (key.hash, recorder.stamps.ct, None);
+        if effect.is_none() && conditions.and_then(|it| it.expiry).is_some_and(|it| !it.sweeps) {
+            self.versions.repack(hash, &key.key, Held::share);
+        }
         let written = self.versions.push_any(
             key,
             ct,

@@ -193,6 +193,16 @@ impl<K: Key, P: Send + Sync + 'static> VersionMap<K, P> {
         self.push(key, ct, ledger, spare_keys, next)
     }
 
+    /// Changes how the key's newest version is held, but not what it reads as.
+    #[cfg(feature = "replica")]
+    pub(super) fn repack(&self, hash: KeyHash, key: &K, repack: fn(&mut P)) {
+        let search = Search { hash, is_match: &|held, _| held == key, is_by_key: true };
+        self.index.edit(&search, Locking::Wait, &mut Discarded::default(), &mut |_, versions| {
+            versions.newest_mut().map(repack);
+            Outcome::Keep
+        });
+    }
+
     /// As [`push`](Self::push), for a recovered version. One that no snapshot can have before it
     /// takes the place of the others.
     pub(super) fn restore(
@@ -289,8 +299,8 @@ pub(crate) trait AnyVersions: Send + Sync {
 
     fn resize(&self, shard: ShardId, resize: Resize);
 
-    /// Starts bringing the key's place in its shard into the cache. It never waits.
-    fn prefetch(&self, hash: KeyHash);
+    /// Starts bringing the places of a group of keys into the cache. It never waits.
+    fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>);
 
     /// Ends collection, and counts the versions that are left. No commit may come any more.
     fn final_count(&self) -> usize;
@@ -328,7 +338,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
     fn collect(&self, view: &View, effort: Effort) {
         let (mut count, mut dropped, mut discarded) = (0, Vec::new(), Discarded::default());
         let mut emptied = Vec::new();
-        let prefetch = &|hash| self.index.prefetch(hash);
+        let prefetch = &|tasks: &[Task]| self.prefetch(&mut tasks.iter().map(|it| it.ticket.hash));
         self.garbage.work(view, effort, prefetch, &mut |task, follow_ups| {
             let (hash, shard) = (task.ticket.hash, ShardId::of(task.ticket.hash));
             let search = Search {
@@ -339,7 +349,7 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
             let edited =
                 self.index.edit(&search, Locking::Try, &mut discarded, &mut |_, versions| {
                     // The version before one that may be taken back must stay. A commit holds its
-                    // snapshot to the end, so the view can usually spare us the latch's cache line.
+                    // snapshot until it has released its latches, so the view can usually spare us the latch's cache line.
                     let ct = versions.last_write();
                     if view.writer_concurrent_with(ct).is_some()
                         && self.latches.is_installing(shard, ct)
@@ -387,8 +397,8 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
         }
     }
 
-    fn prefetch(&self, hash: KeyHash) {
-        self.index.prefetch(hash);
+    fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>) {
+        self.index.prefetch(hashes);
     }
 
     fn final_count(&self) -> usize {

@@ -148,6 +148,11 @@ impl<S> Versions<S> {
         self.newest.state.as_ref()
     }
 
+    #[cfg(feature = "replica")]
+    pub(super) fn newest_mut(&mut self) -> Option<&mut S> {
+        self.newest.state.as_mut()
+    }
+
     /// That of the newest version.
     #[inline]
     pub(super) fn deadline(&self) -> Time {

@@ -20,7 +20,7 @@ pub(crate) use crossbeam::utils::CachePadded;
 pub use primitives::schedule;
 pub(crate) use primitives::*;
 pub(crate) use process::Process;
-pub(crate) use shard::ShardId;
+pub(crate) use shard::{PREFETCH_GROUP, ShardId};
 pub(crate) use turnstile::Turnstile;
 pub(crate) use wait::{Signal, Waiters, block_on, block_until, yield_to_executor};
 

@@ -2,6 +2,9 @@
 
 use super::primitives::{KeyHash, shard_count};
 
+/// About as many cache misses as a core can have under way.
+pub(crate) const PREFETCH_GROUP: usize = 16;
+
 /// A shard of a table. Latches are taken in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ShardId(u16);

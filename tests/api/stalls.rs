@@ -112,12 +112,13 @@ fn a_refusal_waits_until_the_commit_that_caused_it_is_durable() {
 }
 
 #[test]
-fn a_serializable_writer_stalled_at_any_comparison_stays_before_whoever_overwrites_its_read() {
-    on(Store::LOCAL, |db, fixture| {
+fn a_serializable_writer_stalled_at_any_comparison_precedes_whoever_overwrites_its_read_or_is_refused()
+ {
+    on(Store::LOCAL, |db, _| {
         // Tables are checked in this order, so the read has passed its check when the writer stalls.
         let (source, copy) = (counters(db), sums(db));
         commit(db, |tx| tx.incr(&copy, &CHECKED, 0));
-        let mut refusals = 0;
+        let (mut refusals, mut was_refused) = (0, false);
         for round in 0.. {
             let writer = prepare(db, Isolation::Serializable, |tx| {
                 tx.get(&source, &0)?;
@@ -127,6 +128,7 @@ fn a_serializable_writer_stalled_at_any_comparison_stays_before_whoever_overwrit
             commit(db, |tx| tx.incr(&copy, &NEIGHBOUR, 1));
             let Some(stalled) = Stalled::at(Call::Eq, round, writer) else {
                 assert!(round >= 2, "one stall must come before the timestamp and one after");
+                assert!(!was_refused, "the last stall was in installing, when it had won");
                 break;
             };
             let mut was_overtaken = false;
@@ -143,12 +145,12 @@ fn a_serializable_writer_stalled_at_any_comparison_stays_before_whoever_overwrit
                     (stalled.resume(), overwriter.join().unwrap())
                 })
             });
+            was_refused = outcome.is_err();
             if let Ok(ct) = outcome {
                 assert!(ct < overwritten && !was_overtaken);
             } else {
-                // It let go of its latches to read the file, and so had to check its read again.
+                // The overwriter does not wait for a read, so the check after the stamp must find it.
                 assert_fails!(outcome, anabranch::Error::Conflict { .. });
-                assert!(matches!(fixture.store, Store::JournalTinyCache | Store::JournalUncached));
                 refusals += 1;
             }
         }

@@ -20,6 +20,7 @@ mod moves;
 mod ordering;
 mod outbox;
 mod ranges;
+mod reads;
 mod registry;
 mod rules;
 mod sequencer;

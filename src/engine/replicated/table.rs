@@ -10,8 +10,7 @@ use crate::engine::session::Session;
 use crate::engine::table::{Table, TableState};
 use crate::format::frame::{self, Change, Update};
 use crate::format::wire::Input;
-use crate::store::{AllLatched, Held, HeldVersion, Ledger, NewKey};
-use crate::sync::Arc;
+use crate::store::{AllLatched, Held, HeldState, HeldVersion, Ledger, NewKey};
 use crate::time::{Moment, Time};
 use crate::timestamp::{Span, Stamps};
 use crate::types::DataType;
@@ -98,7 +97,7 @@ impl<K: Key, D: DataType> Replicated for Table<K, D> {
                 Change::State => {
                     let Decoded { state, verbatim } =
                         rows.state::<D>(update.key, update.payload)?;
-                    Some(Held { state: state.map(Arc::new), verbatim })
+                    Some(Held { state: state.map(HeldState::Own), verbatim })
                 }
                 Change::Effect | Change::Deadline => return Err(Fault::Malformed),
             };

@@ -139,10 +139,10 @@ impl<K: Key, P: Send + Sync + 'static> Index<K, P> {
         self.tree.get().map_or(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
     }
 
-    pub fn prefetch(&self, hash: KeyHash) {
+    pub fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>) {
         match self.tree.get() {
-            Some(tree) => tree.prefetch(hash),
-            None => self.shards.prefetch(hash),
+            Some(tree) => tree.prefetch(hashes),
+            None => self.shards.prefetch(hashes),
         }
     }
 

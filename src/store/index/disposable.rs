@@ -42,8 +42,8 @@ impl<K: Key + Ord, P: Send + Sync> Ordered<K, P> for Disposable<K, P> {
         self.with(Edited::Missing, |tree| tree.edit(search, locking, discarded, edit))
     }
 
-    fn prefetch(&self, hash: KeyHash) {
-        self.with((), |tree| tree.prefetch(hash));
+    fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>) {
+        self.with((), |tree| tree.prefetch(hashes));
     }
 
     fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {

@@ -30,6 +30,8 @@ pub(super) struct Leaf<K, P> {
     visible_until: Timestamp,
     /// Changes whenever a key's place does.
     edits: u64,
+    /// The place after the last insertion. It is only a hint.
+    run_end: u8,
 }
 
 impl<K, P> Default for Leaf<K, P> {
@@ -42,6 +44,7 @@ impl<K, P> Default for Leaf<K, P> {
             shape: 0,
             visible_until: Timestamp::ZERO,
             edits: 0,
+            run_end: 0,
         }
     }
 }
@@ -135,10 +138,22 @@ impl<K, P> Leaf<K, P> {
         outcome
     }
 
+    /// Whether a key at `place` would come just after the one that was inserted last.
+    pub fn continues_run(&self, place: usize) -> bool {
+        place > 0 && place == usize::from(self.run_end)
+    }
+
     pub fn insert(&mut self, place: usize, fingerprint: Fingerprint, entry: (K, Versions<P>)) {
-        if self.entries.len() == self.entries.capacity() {
-            self.reserve(GROWTH_KEYS);
+        let keys = self.entries.len();
+        if keys == self.entries.capacity() {
+            let is_filling = keys > GROWTH_KEYS && place == keys && self.continues_run(place);
+            self.reserve(if is_filling {
+                (MAX_KEYS + 1).saturating_sub(keys)
+            } else {
+                GROWTH_KEYS
+            });
         }
+        self.run_end = (place + 1) as u8;
         self.present += presence(&entry.1);
         self.entries.insert(place, entry);
         self.fingerprints.insert(place, fingerprint);

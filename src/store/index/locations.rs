@@ -6,7 +6,9 @@
 use smallvec::SmallVec;
 
 use super::branches::LeafId;
-use crate::sync::{AtomicU64, CachePadded, KeyHash, KeyHasher, Ordering, ShardId, ShardedMap};
+use crate::sync::{
+    AtomicU64, CachePadded, KeyHash, KeyHasher, Ordering, PREFETCH_GROUP, ShardId, ShardedMap,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Fingerprint(u32);
@@ -63,8 +65,8 @@ impl Locations {
         candidates
     }
 
-    pub fn prefetch(&self, fingerprint: Fingerprint) {
-        self.leaves.prefetch(self.leaves.hasher().hash(&fingerprint));
+    pub fn prefetch(&self, fingerprints: &mut dyn Iterator<Item = Fingerprint>) {
+        self.leaves.prefetch(fingerprints.map(|it| self.leaves.hasher().hash(&it)));
     }
 
     pub fn insert(&self, fingerprint: Fingerprint, leaf: LeafId) {
@@ -80,7 +82,9 @@ impl Locations {
     }
 
     pub fn relocate(&self, fingerprints: &[Fingerprint], from: LeafId, to: LeafId) {
-        fingerprints.iter().for_each(|fingerprint| self.prefetch(*fingerprint));
+        fingerprints
+            .chunks(PREFETCH_GROUP)
+            .for_each(|group| self.prefetch(&mut group.iter().copied()));
         for fingerprint in fingerprints {
             let hash = self.leaves.hasher().hash(fingerprint);
             let mut shard = self.leaves.write(ShardId::of(hash));

@@ -47,7 +47,7 @@ pub(super) trait Ordered<K, P>: Send + Sync {
         edit: &mut dyn FnMut(&K, &mut Versions<P>) -> Outcome,
     ) -> Edited<K, P>;
 
-    fn prefetch(&self, hash: KeyHash);
+    fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>);
 
     /// Adds a key that is not there. If the user's code panics, the key may have been added.
     fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>);

@@ -263,19 +263,26 @@ impl<K: Key + Ord, P> Tree<K, P> {
         (bound(before), bound(after))
     }
 
-    pub fn prefetch(&self, hash: KeyHash) {
-        self.locations.prefetch(Fingerprint::of(hash));
+    pub fn prefetch(&self, hashes: &mut dyn Iterator<Item = KeyHash>) {
+        self.locations.prefetch(&mut hashes.map(Fingerprint::of));
     }
 
     pub fn insert(&self, hash: KeyHash, key: K, versions: Versions<P>) {
         let (id, mut leaf) = self.lock_leaf_for(&key);
         let place = leaf.place_for(&key);
+        let is_run = leaf.continues_run(place);
         leaf.insert(place, Fingerprint::of(hash), (key, versions));
         self.locations.insert(Fingerprint::of(hash), id);
         self.update_mark(id, &mut leaf);
         let keys = leaf.entries().len();
         if keys > MAX_KEYS {
-            self.split(id, &mut leaf, if place == keys - 1 { APPENDED_KEYS } else { keys / 2 });
+            let kept = match place + 1 {
+                end if end == keys => APPENDED_KEYS,
+                // From then on the run appends, and so fills its leaves.
+                end if is_run => end.max(keys / 2),
+                _ => keys / 2,
+            };
+            self.split(id, &mut leaf, kept);
         }
     }
 

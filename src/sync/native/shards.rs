@@ -8,11 +8,12 @@ use std::mem;
 use dashmap::{DashMap, RwLockReadGuard, RwLockWriteGuard, SharedValue};
 use foldhash::quality::FixedState;
 use hashbrown::raw::RawTable;
+use smallvec::SmallVec;
 
 use super::hash::{KeyHash, KeyHasher, shard_count};
 use super::spin::spin_for;
-use crate::prefetch::prefetch_bytes;
-use crate::sync::shard::ShardId;
+use crate::prefetch::{prefetch, prefetch_bytes};
+use crate::sync::shard::{PREFETCH_GROUP, ShardId};
 use crate::sync::turnstile::Turnstile;
 
 type Shard<K, V> = RawTable<(K, SharedValue<V>)>;
@@ -65,12 +66,17 @@ impl<K: Hash + Eq, V> ShardedMap<K, V> {
         self.read_contended(shard)
     }
 
-    /// Starts bringing the place of this hash into the cache. It never waits.
-    pub fn prefetch(&self, hash: KeyHash) {
-        if let Some(table) = self.map.shards()[ShardId::of(hash).index()].try_read() {
-            let control_bytes = table.data_end().addr().get();
-            prefetch_bytes(control_bytes + home(&table, hash), GROUP_BYTES);
-            prefetch_home(&table, hash);
+    /// Starts bringing the places of the first [`PREFETCH_GROUP`] hashes into the cache. It never waits.
+    pub fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>) {
+        let lock = |hash| &self.map.shards()[ShardId::of(hash).index()];
+        // In three passes, since taking a lock waits for every prefetch before it to find its page.
+        let hashes: SmallVec<[_; PREFETCH_GROUP]> = hashes.take(PREFETCH_GROUP).collect();
+        hashes.iter().for_each(|hash| prefetch(&**lock(*hash)));
+        let place = |hash: &KeyHash| Some(Place::of(&*lock(*hash).try_read()?, *hash));
+        let places: SmallVec<[_; PREFETCH_GROUP]> = hashes.iter().filter_map(place).collect();
+        for place in places {
+            prefetch_bytes(place.control_bytes, GROUP_BYTES);
+            place.prefetch_entries();
         }
     }
 
@@ -112,17 +118,35 @@ impl<K: Hash + Eq, V> ShardedMap<K, V> {
 /// The control bytes that hashbrown reads at once.
 const GROUP_BYTES: usize = 16;
 
-#[inline]
-fn home<T>(table: &RawTable<T>, hash: KeyHash) -> usize {
-    hash.0 as usize & (table.buckets() - 1)
+/// Of a larger entry, the rest is fetched as it is read.
+const PREFETCHED_ENTRY_BYTES: usize = 512;
+/// Up to this size it pays to ask for two.
+const SMALL_ENTRY_BYTES: usize = 128;
+
+/// The addresses where the search for a hash begins.
+struct Place {
+    control_bytes: usize,
+    entries: usize,
+    entry_bytes: usize,
 }
 
-/// An entry is usually in the first bucket that its hash names, or the next. Asking for those spares
-/// waiting first for the control bytes and then for them. Buckets run down from the control bytes.
-#[inline]
-fn prefetch_home<T>(table: &RawTable<T>, hash: KeyHash) {
-    let next = table.data_end().as_ptr().wrapping_sub(home(table, hash) + 2);
-    prefetch_bytes(next.addr(), (2 * size_of::<T>()).min(256));
+impl Place {
+    /// An entry is usually in the first bucket that its hash names, or the next. Buckets run down from the
+    /// control bytes.
+    #[inline]
+    fn of<T>(table: &RawTable<T>, hash: KeyHash) -> Self {
+        let (origin, home) = (table.data_end(), hash.0 as usize & (table.buckets() - 1));
+        let buckets = if size_of::<T>() <= SMALL_ENTRY_BYTES { 2 } else { 1 };
+        let entries = origin.as_ptr().wrapping_sub(home + buckets).addr();
+        let entry_bytes = PREFETCHED_ENTRY_BYTES.min(buckets * size_of::<T>());
+        Self { control_bytes: origin.addr().get() + home, entries, entry_bytes }
+    }
+
+    /// It spares waiting first for the control bytes and then for them.
+    #[inline]
+    fn prefetch_entries(&self) {
+        prefetch_bytes(self.entries, self.entry_bytes);
+    }
 }
 
 pub(crate) struct ReadShard<'a, K, V>(RwLockReadGuard<'a, Shard<K, V>>);
@@ -130,7 +154,7 @@ pub(crate) struct ReadShard<'a, K, V>(RwLockReadGuard<'a, Shard<K, V>>);
 impl<K, V> ReadShard<'_, K, V> {
     #[inline]
     pub fn find(&self, hash: KeyHash, mut is: impl FnMut(&K, &V) -> bool) -> Option<(&K, &V)> {
-        prefetch_home(&self.0, hash);
+        Place::of(&self.0, hash).prefetch_entries();
         let found = self.0.get(hash.0, |(key, value)| is(key, value.get()));
         found.map(|(key, value)| (key, value.get()))
     }
@@ -148,7 +172,7 @@ impl<K: Hash + Eq, V> WriteShard<'_, K, V> {
         hash: KeyHash,
         mut is: impl FnMut(&K, &V) -> bool,
     ) -> Option<(&K, &mut V)> {
-        prefetch_home(&self.table, hash);
+        Place::of(&self.table, hash).prefetch_entries();
         let found = self.table.get_mut(hash.0, |(key, value)| is(key, value.get()));
         found.map(|(key, value)| (&*key, value.get_mut()))
     }

@@ -27,7 +27,7 @@ impl<K, V> ShardedMap<K, V> {
         ReadShard(self.shards[shard.index()].read())
     }
 
-    pub fn prefetch(&self, _: KeyHash) {}
+    pub fn prefetch(&self, _: impl Iterator<Item = KeyHash>) {}
 
     pub fn write(&self, shard: ShardId) -> WriteShard<'_, K, V> {
         WriteShard(self.shards[shard.index()].write())
