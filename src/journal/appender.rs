@@ -1,11 +1,14 @@
-//! The appender thread's side of the queue.
+//! The receiving side of the queue.
+//!
+//! It is the appender thread's work. But a thread that finds the appender waiting for its very entry, and would
+//! only wait for it in turn, writes that one batch itself. So a lone committer is spared two wake-ups.
 
 use std::collections::VecDeque;
 use std::io;
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Weak;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::backlog::PRESSING_BYTES;
 use super::entry::Entry;
@@ -26,21 +29,67 @@ impl Journal {
     /// The body of the appender thread. It returns when the journal has closed or failed.
     pub fn run_appender(&self) {
         // It runs no user code but the wakers of waiting tasks. Should one panic, all must be told.
-        if panic::catch_unwind(AssertUnwindSafe(|| Appender::new(self).run())).is_err() {
+        self.failing_on_panic(|| {
+            loop {
+                let step = self.appender.lock().step(self);
+                match step {
+                    Ok(Step::Again) => {}
+                    Ok(Step::Wait(deadline)) => self.signal.wait(deadline),
+                    Ok(Step::End) | Err(_) => return,
+                }
+            }
+        });
+        *self.writer.lock() = None;
+        // Idle sessions keep the journal after the database has gone, and must not keep its buffers.
+        *self.appender.lock() = Appender::new(self.frontier());
+        self.backlog.waiters.wake_all();
+        self.frontier_waiters.wake_all();
+    }
+
+    /// For the sender of the awaited entry, in place of waking the appender. It must hold no latch.
+    pub(super) fn append_own(&self) {
+        self.failing_on_panic(|| {
+            let mut appender = self.appender.lock();
+            appender.drain(self);
+            let has_work = appender.clock > appender.frontier && !self.has_failed();
+            // A failure wakes the appender.
+            let Ok(bytes) = (if has_work { appender.write_batch(self) } else { Ok(0) }) else {
+                return;
+            };
+            let is_idle = !appender.is_segment_full
+                && appender.early.is_empty()
+                && appender.await_next_entry(self);
+            // Before any waker runs, since one may close the database, and so wait for the appender.
+            drop(appender);
+            if !is_idle {
+                self.signal.notify();
+            }
+            self.free(bytes);
+            self.frontier_waiters.wake_up_to(self.frontier().get());
+        });
+    }
+
+    fn failing_on_panic(&self, work: impl FnOnce()) {
+        if panic::catch_unwind(AssertUnwindSafe(work)).is_err() {
             let cause = io::Error::other("the appender thread panicked");
             self.fail(Error::io("append to", self.files.dir.path())(cause));
         }
-        *self.writer.lock() = None;
     }
 }
 
-struct Appender<'a> {
-    journal: &'a Journal,
+/// What the appender thread does next.
+enum Step {
+    Again,
+    Wait(Option<Instant>),
+    End,
+}
+
+pub(super) struct Appender {
     /// Entries that came ahead of their turn, in order.
     early: VecDeque<Entry>,
     /// The start of the next entry to join the batch.
     clock: Timestamp,
-    /// The journal's frontier, which only this thread moves.
+    /// The journal's frontier, which only this moves.
     frontier: Timestamp,
     draft: Draft,
     /// Who awaits the position of a payload in the draft, each with its offset there.
@@ -49,14 +98,13 @@ struct Appender<'a> {
     commits: u64,
     /// When the draft must be written at the latest.
     deadline: Option<Instant>,
+    is_segment_full: bool,
     is_segment_overdue: bool,
 }
 
-impl<'a> Appender<'a> {
-    fn new(journal: &'a Journal) -> Self {
-        let frontier = journal.frontier();
+impl Appender {
+    pub fn new(frontier: Timestamp) -> Self {
         Self {
-            journal,
             early: VecDeque::new(),
             clock: frontier,
             frontier,
@@ -65,42 +113,51 @@ impl<'a> Appender<'a> {
             charged_bytes: 0,
             commits: 0,
             deadline: None,
+            is_segment_full: false,
             is_segment_overdue: false,
         }
     }
 
     /// An error has already been recorded as the journal's failure.
-    fn run(&mut self) -> Result<()> {
-        loop {
-            self.drain();
-            let backlog = self.journal.backlog.level();
-            if backlog.has_failed() {
-                return Ok(());
-            }
-            let is_urgent = self.journal.interval.is_none()
-                || backlog.is_closed()
-                || backlog.bytes() >= PRESSING_BYTES
-                || self.draft.size() >= BATCH_BYTES
-                || self.journal.demanded.load(Ordering::Relaxed) > self.frontier.get()
-                || self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
-            match (self.clock > self.frontier, is_urgent) {
-                (true, true) => self.write_batch()?,
-                (true, false) => self.journal.signal.wait(self.deadline),
-                (false, _) if backlog.is_closed() && backlog.bytes() == 0 => {
-                    return self.journal.with_writer(SegmentWriter::seal);
-                }
-                (false, _) => self.await_next_entry(),
-            }
+    fn step(&mut self, journal: &Journal) -> Result<Step> {
+        journal.awaited.store(NOTHING, Ordering::Relaxed);
+        if mem::take(&mut self.is_segment_full) {
+            self.finish_segment(journal)?;
         }
+        self.drain(journal);
+        let backlog = journal.backlog.level();
+        if backlog.has_failed() {
+            return Ok(Step::End);
+        }
+        let is_urgent = journal.interval.is_none()
+            || backlog.is_closed()
+            || backlog.bytes() >= PRESSING_BYTES
+            || self.draft.size() >= BATCH_BYTES
+            || journal.demanded.load(Ordering::Relaxed) > self.frontier.get()
+            || self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+        Ok(match (self.clock > self.frontier, is_urgent) {
+            (true, true) => {
+                journal.backlog.free(self.write_batch(journal)?);
+                journal.frontier_waiters.wake_up_to(self.frontier.get());
+                Step::Again
+            }
+            (true, false) => Step::Wait(self.deadline),
+            (false, _) if backlog.is_closed() && backlog.bytes() == 0 => {
+                journal.with_writer(SegmentWriter::seal)?;
+                Step::End
+            }
+            (false, _) if self.await_next_entry(journal) => Step::Wait(None),
+            (false, _) => Step::Again,
+        })
     }
 
     /// Moves every entry whose turn has come into the draft, until that is full.
-    fn drain(&mut self) {
+    fn drain(&mut self, journal: &Journal) {
         while self.draft.size() < BATCH_BYTES {
             let is_next = |entry: &Entry| entry.span.start == self.clock;
             let early = self.early.front().is_some_and(is_next).then(|| self.early.pop_front());
-            match early.flatten().or_else(|| self.journal.queue.pop()) {
-                Some(entry) if is_next(&entry) => self.accept(entry),
+            match early.flatten().or_else(|| journal.queue.pop()) {
+                Some(entry) if is_next(&entry) => self.accept(entry, journal.interval),
                 Some(entry) => {
                     // Entries arrive nearly in order, so their place is at or near the back.
                     let place =
@@ -115,9 +172,8 @@ impl<'a> Appender<'a> {
         }
     }
 
-    fn accept(&mut self, entry: Entry) {
+    fn accept(&mut self, entry: Entry, interval: Option<Duration>) {
         if self.clock == self.frontier {
-            let interval = self.journal.interval;
             self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
         }
         if let Some(awaiting) = entry.awaiting {
@@ -134,22 +190,20 @@ impl<'a> Appender<'a> {
         self.clock = entry.span.end;
     }
 
-    fn await_next_entry(&self) {
-        self.journal.awaited.store(self.clock.get(), Ordering::Relaxed);
+    /// Has the next entry's sender see to it, and says whether that is enough.
+    fn await_next_entry(&self, journal: &Journal) -> bool {
+        journal.awaited.store(self.clock.get(), Ordering::Relaxed);
         // With the sender's fence: either we see its entry, or it sees that we await it.
         fence(Ordering::SeqCst);
-        if self.journal.queue.is_empty() {
-            self.journal.signal.wait(None);
-        }
-        self.journal.awaited.store(NOTHING, Ordering::Relaxed);
+        journal.queue.is_empty()
     }
 
-    fn write_batch(&mut self) -> Result<()> {
-        let journal = self.journal;
-        let is_segment_full = journal.with_writer(|writer| {
+    /// Gives the room that the caller must free. It wakes nobody.
+    fn write_batch(&mut self, journal: &Journal) -> Result<u64> {
+        self.is_segment_full = journal.with_writer(|writer| {
             let position = writer.append(&mut self.draft, self.clock)?;
             // Before the frontier moves, or a checkpoint could replace the segment unaware of them.
-            self.settle(position);
+            self.settle(journal, position);
             journal.syncs.fetch_add(1, Ordering::Relaxed);
             journal.synced_commits.fetch_add(mem::take(&mut self.commits), Ordering::Relaxed);
             // Under the writer's lock, so that no failure can be recorded between the sync and this.
@@ -159,19 +213,14 @@ impl<'a> Appender<'a> {
         self.frontier = self.clock;
         self.deadline = None;
         self.draft.reset(2 * BATCH_BYTES);
-        journal.backlog.free(mem::take(&mut self.charged_bytes));
-        journal.frontier_waiters.wake_up_to(self.frontier.get());
-        if is_segment_full {
-            self.finish_segment()?;
-        }
-        Ok(())
+        Ok(mem::take(&mut self.charged_bytes))
     }
 
-    fn settle(&mut self, batch: Position) {
+    fn settle(&mut self, journal: &Journal, batch: Position) {
         if self.awaiting.is_empty() {
             return;
         }
-        let file = self.journal.files.data.hold(batch.file);
+        let file = journal.files.data.hold(batch.file);
         for (payload, offset) in self.awaiting.drain(..) {
             payload.upgrade().inspect(|payload| payload.settle(&file, batch.plus(offset).offset));
         }
@@ -180,11 +229,11 @@ impl<'a> Appender<'a> {
 
     /// If no new segment can be started, as when descriptors have run out, this one goes on, and the
     /// next batch tries again.
-    fn finish_segment(&mut self) -> Result<()> {
-        let outcome = self.journal.rotate();
-        self.journal.check_health()?;
+    fn finish_segment(&mut self, journal: &Journal) -> Result<()> {
+        let outcome = journal.rotate();
+        journal.check_health()?;
         match &outcome {
-            Ok(()) => self.journal.rotated.notify(),
+            Ok(()) => journal.rotated.notify(),
             Err(_) if self.is_segment_overdue => {}
             Err(cause) => tracing::warn!(%cause, "cannot start a new segment yet"),
         }

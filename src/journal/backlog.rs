@@ -83,15 +83,12 @@ impl Backlog {
     }
 
     pub fn close(&self) {
-        self.raise(CLOSED);
-    }
-
-    pub fn fail(&self) {
-        self.raise(FAILED);
-    }
-
-    fn raise(&self, flag: u64) {
-        self.word.fetch_or(flag, Ordering::Release);
+        self.word.fetch_or(CLOSED, Ordering::Release);
         self.waiters.wake_all();
+    }
+
+    /// It wakes nobody.
+    pub fn fail(&self) {
+        self.word.fetch_or(FAILED, Ordering::Release);
     }
 }

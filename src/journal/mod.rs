@@ -30,6 +30,7 @@ pub(crate) use segment::SegmentSize;
 use crate::directory::{End, Files, Unpublished};
 use crate::sync::{Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters};
 use crate::{Durability, Error, Result, Timestamp};
+use appender::Appender;
 use backlog::Backlog;
 use entry::Entry;
 use segment::SegmentWriter;
@@ -47,9 +48,11 @@ pub(crate) struct Journal {
     interval: Option<Duration>,
     queue: SegQueue<Entry>,
     backlog: Backlog,
+    /// It is locked before the writer.
+    appender: Mutex<Appender>,
     /// Wakes the appender.
     signal: Signal,
-    /// The timestamp whose sender must wake the appender.
+    /// The timestamp whose sender must wake the appender, or do its work.
     awaited: CachePadded<AtomicU64>,
     /// Everything below it is durable.
     frontier: CachePadded<AtomicU64>,
@@ -83,6 +86,7 @@ impl Journal {
             },
             queue: SegQueue::new(),
             backlog: Backlog::default(),
+            appender: Mutex::new(Appender::new(end.clock)),
             signal: Signal::default(),
             awaited: CachePadded::new(AtomicU64::new(NOTHING)),
             frontier: CachePadded::new(AtomicU64::new(end.clock.get())),
@@ -172,6 +176,14 @@ impl Journal {
         self.signal.notify();
     }
 
+    /// Gives room back.
+    fn free(&self, bytes: u64) {
+        // A closing appender waits for the backlog to empty.
+        if self.backlog.free(bytes).is_closed() {
+            self.signal.notify();
+        }
+    }
+
     /// Runs `work` on the writer, and fails the journal if it fails: after a failed write or sync
     /// nobody knows what the file holds, so nothing more may be acknowledged behind it.
     fn with_writer<T>(&self, work: impl FnOnce(&mut SegmentWriter) -> Result<T>) -> Result<T> {
@@ -183,11 +195,11 @@ impl Journal {
         })
     }
 
+    /// The appender then ends, and wakes everyone.
     fn fail(&self, cause: Error) {
         tracing::error!(%cause, "the journal failed; writes are refused until reopening");
         self.failure.lock().get_or_insert(cause);
         self.backlog.fail();
-        self.frontier_waiters.wake_all();
         self.signal.notify();
     }
 

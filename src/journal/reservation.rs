@@ -18,11 +18,15 @@ const COPIED_FRAME_BYTES: usize = 16 << 10;
 /// Admission to the journal for one move of the clock.
 ///
 /// Dropping it gives the room back or, if the clock has moved, sends a skip: so a commit that is
-/// refused, or panics, after taking its timestamp never leaves the appender waiting.
+/// refused, or panics, after taking its timestamp never leaves the appender waiting. A blocking one
+/// may also write and sync its batch then, so drop it after the latches.
 pub(crate) struct Reservation<'a> {
     journal: &'a Journal,
     charged_bytes: u64,
     span: Option<Span>,
+    /// Whether its holder is a thread that will wait for the sync anyway.
+    may_append: bool,
+    must_append: bool,
 }
 
 impl Journal {
@@ -39,11 +43,12 @@ impl Journal {
 
     #[inline(always)]
     pub fn reserve_blocking(&self) -> Result<Reservation<'_>> {
-        let (reservation, before) = Reservation::new(self);
+        let (mut reservation, before) = Reservation::new(self);
         if !before.admits() {
             drop(reservation);
             return self.wait_to_reserve();
         }
+        reservation.may_append = self.interval.is_none();
         Ok(reservation)
     }
 
@@ -58,7 +63,8 @@ impl<'a> Reservation<'a> {
     #[inline(always)]
     fn new(journal: &'a Journal) -> (Self, Level) {
         let before = charge(journal, ENTRY_BYTES);
-        (Self { journal, charged_bytes: ENTRY_BYTES, span: None }, before)
+        let (span, may_append, must_append) = (None, false, false);
+        (Self { journal, charged_bytes: ENTRY_BYTES, span, may_append, must_append }, before)
     }
 
     /// Takes on the duty to report `span`.
@@ -86,7 +92,9 @@ impl<'a> Reservation<'a> {
         self.journal.queue.push(Entry { span, frame, awaiting, charged_bytes });
         // With the appender's fence: either it sees our entry, or we see that it awaits it.
         fence(Ordering::SeqCst);
-        if self.journal.awaited.load(Ordering::Relaxed) == span.start.get() {
+        let is_awaited = self.journal.awaited.load(Ordering::Relaxed) == span.start.get();
+        self.must_append = is_awaited && self.may_append;
+        if is_awaited && !self.may_append {
             self.journal.signal.notify();
         }
     }
@@ -106,11 +114,11 @@ impl Drop for Reservation<'_> {
     fn drop(&mut self) {
         if self.span.is_some() {
             self.send(&mut Vec::new(), None);
-        } else if self.charged_bytes > 0
-            && self.journal.backlog.free(self.charged_bytes).is_closed()
-        {
-            // A closing appender waits for the backlog to empty.
-            self.journal.signal.notify();
+        } else if self.charged_bytes > 0 {
+            self.journal.free(self.charged_bytes);
+        }
+        if self.must_append {
+            self.journal.append_own();
         }
     }
 }
