@@ -3,26 +3,19 @@
 //! It is the appender thread's work. But a thread that finds the appender waiting for its very entry, and would
 //! only wait for it in turn, writes that one batch itself. So a lone committer is spared two wake-ups.
 
-use std::collections::VecDeque;
 use std::io;
 use std::mem;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::Weak;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::backlog::PRESSING_BYTES;
-use super::entry::Entry;
+use super::batcher::{BATCH_BYTES, Batcher};
 use super::segment::SegmentWriter;
-use super::{Journal, NOTHING, Unwritten};
+use super::{Journal, NOTHING};
 use crate::format::Position;
-use crate::format::batch::Draft;
 use crate::sync::{Ordering, fence};
-use crate::{Error, Result, Timestamp};
+use crate::{Error, Result};
 
-/// A batch is written once it is this large, whatever else is waiting.
-const BATCH_BYTES: usize = 4 << 20;
-/// The reorder buffer keeps memory for this many entries once a stall has passed.
-const KEPT_ENTRIES: usize = 1024;
 const KEPT_PAYLOADS: usize = 32 << 10;
 
 impl Journal {
@@ -31,7 +24,7 @@ impl Journal {
         // It runs no user code but the wakers of waiting tasks. Should one panic, all must be told.
         self.failing_on_panic(|| {
             loop {
-                let step = self.appender.lock().step(self);
+                let step = self.batcher.lock().step(self);
                 match step {
                     Ok(Step::Again) => {}
                     Ok(Step::Wait(deadline)) => self.signal.wait(deadline),
@@ -41,7 +34,7 @@ impl Journal {
         });
         *self.writer.lock() = None;
         // Idle sessions keep the journal after the database has gone, and must not keep its buffers.
-        *self.appender.lock() = Appender::new(self.frontier());
+        *self.batcher.lock() = Batcher::new(self.frontier());
         self.backlog.waiters.wake_all();
         self.frontier_waiters.wake_all();
     }
@@ -49,18 +42,18 @@ impl Journal {
     /// For the sender of the awaited entry, in place of waking the appender. It must hold no latch.
     pub(super) fn append_own(&self) {
         self.failing_on_panic(|| {
-            let mut appender = self.appender.lock();
-            appender.drain(self);
-            let has_work = appender.clock > appender.frontier && !self.has_failed();
+            let mut batcher = self.batcher.lock();
+            batcher.drain(&self.queue, self.interval);
+            let has_work = batcher.clock > batcher.frontier && !self.has_failed();
             // A failure wakes the appender.
-            let Ok(bytes) = (if has_work { appender.write_batch(self) } else { Ok(0) }) else {
+            let Ok(bytes) = (if has_work { batcher.write_batch(self) } else { Ok(0) }) else {
                 return;
             };
-            let is_idle = !appender.is_segment_full
-                && appender.early.is_empty()
-                && appender.await_next_entry(self);
+            let is_idle = !batcher.is_segment_full
+                && !batcher.holds_early_entries()
+                && batcher.await_next_entry(self);
             // Before any waker runs, since one may close the database, and so wait for the appender.
-            drop(appender);
+            drop(batcher);
             if !is_idle {
                 self.signal.notify();
             }
@@ -84,47 +77,14 @@ enum Step {
     End,
 }
 
-pub(super) struct Appender {
-    /// Entries that came ahead of their turn, in order.
-    early: VecDeque<Entry>,
-    /// The start of the next entry to join the batch.
-    clock: Timestamp,
-    /// The journal's frontier, which only this moves.
-    frontier: Timestamp,
-    draft: Draft,
-    /// Who awaits the position of a payload in the draft, each with its offset there.
-    awaiting: Vec<(Weak<dyn Unwritten>, usize)>,
-    charged_bytes: u64,
-    commits: u64,
-    /// When the draft must be written at the latest.
-    deadline: Option<Instant>,
-    is_segment_full: bool,
-    is_segment_overdue: bool,
-}
-
-impl Appender {
-    pub fn new(frontier: Timestamp) -> Self {
-        Self {
-            early: VecDeque::new(),
-            clock: frontier,
-            frontier,
-            draft: Draft::default(),
-            awaiting: Vec::new(),
-            charged_bytes: 0,
-            commits: 0,
-            deadline: None,
-            is_segment_full: false,
-            is_segment_overdue: false,
-        }
-    }
-
+impl Batcher {
     /// An error has already been recorded as the journal's failure.
     fn step(&mut self, journal: &Journal) -> Result<Step> {
         journal.awaited.store(NOTHING, Ordering::Relaxed);
         if mem::take(&mut self.is_segment_full) {
             self.finish_segment(journal)?;
         }
-        self.drain(journal);
+        self.drain(&journal.queue, journal.interval);
         let backlog = journal.backlog.level();
         if backlog.has_failed() {
             return Ok(Step::End);
@@ -149,45 +109,6 @@ impl Appender {
             (false, _) if self.await_next_entry(journal) => Step::Wait(None),
             (false, _) => Step::Again,
         })
-    }
-
-    /// Moves every entry whose turn has come into the draft, until that is full.
-    fn drain(&mut self, journal: &Journal) {
-        while self.draft.size() < BATCH_BYTES {
-            let is_next = |entry: &Entry| entry.span.start == self.clock;
-            let early = self.early.front().is_some_and(is_next).then(|| self.early.pop_front());
-            match early.flatten().or_else(|| journal.queue.pop()) {
-                Some(entry) if is_next(&entry) => self.accept(entry, journal.interval),
-                Some(entry) => {
-                    // Entries arrive nearly in order, so their place is at or near the back.
-                    let place =
-                        self.early.iter().rposition(|held| held.span.start < entry.span.start);
-                    self.early.insert(place.map_or(0, |before| before + 1), entry);
-                }
-                None => break,
-            }
-        }
-        if self.early.is_empty() {
-            self.early.shrink_to(KEPT_ENTRIES);
-        }
-    }
-
-    fn accept(&mut self, entry: Entry, interval: Option<Duration>) {
-        if self.clock == self.frontier {
-            self.deadline = interval.and_then(|interval| Instant::now().checked_add(interval));
-        }
-        if let Some(awaiting) = entry.awaiting {
-            let (payloads, start) = (awaiting.payloads.into_iter(), self.draft.size());
-            self.awaiting.extend(payloads.map(|(payload, offset)| (payload, start + offset)));
-        }
-        self.commits += u64::from(!entry.frame.is_empty());
-        if entry.frame.len() > BATCH_BYTES {
-            self.draft.push_in_place(entry.frame.into_vec());
-        } else {
-            self.draft.push(&entry.frame);
-        }
-        self.charged_bytes += entry.charged_bytes;
-        self.clock = entry.span.end;
     }
 
     /// Has the next entry's sender see to it, and says whether that is enough.

@@ -14,6 +14,7 @@
 
 mod appender;
 mod backlog;
+mod batcher;
 mod entry;
 mod frame_writer;
 mod location;
@@ -30,8 +31,8 @@ pub(crate) use segment::SegmentSize;
 use crate::directory::{End, Files, Unpublished};
 use crate::sync::{Arc, AtomicU64, CachePadded, Mutex, Ordering, SegQueue, Signal, Tally, Waiters};
 use crate::{Durability, Error, Result, Timestamp};
-use appender::Appender;
 use backlog::Backlog;
+use batcher::Batcher;
 use entry::Entry;
 use segment::SegmentWriter;
 
@@ -49,7 +50,7 @@ pub(crate) struct Journal {
     queue: SegQueue<Entry>,
     backlog: Backlog,
     /// It is locked before the writer.
-    appender: Mutex<Appender>,
+    batcher: Mutex<Batcher>,
     /// Wakes the appender.
     signal: Signal,
     /// The timestamp whose sender must wake the appender, or do its work.
@@ -86,7 +87,7 @@ impl Journal {
             },
             queue: SegQueue::new(),
             backlog: Backlog::default(),
-            appender: Mutex::new(Appender::new(end.clock)),
+            batcher: Mutex::new(Batcher::new(end.clock)),
             signal: Signal::default(),
             awaited: CachePadded::new(AtomicU64::new(NOTHING)),
             frontier: CachePadded::new(AtomicU64::new(end.clock.get())),

@@ -10,6 +10,7 @@ use anabranch_loom::{Error, Result, Transaction};
 
 use crate::harness::explore::{Racer, explore, race, race_all};
 use crate::harness::script::prelude::*;
+use crate::harness::stall::{Gate, Stall};
 use crate::harness::world::World;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,6 +60,23 @@ on_stores! {
             race(&world, commit(world.incrementing(A, 1)), commit(world.incrementing(B, 1)))
         });
         assert_eq!(seen, [((1, true), (2, true)), ((2, true), (1, true))].into());
+    }
+
+    /// The second waits at the latch, so the appender has long been woken for it and gone back to sleep.
+    fn a_commit_that_comes_while_another_writes_its_own_batch_is_not_stranded(store) {
+        let seen = explore(store.preemptions(2), move || {
+            let world = World::new(store);
+            let gate = Gate::table(&world);
+            let (mut first, second) = (world.incrementing(A, 1), world.incrementing(A, 2));
+            let stall = Stall::installing(&mut first, &gate, 1);
+            let follow = move |world: &World| {
+                stall.wait_until_reached();
+                stall.resume();
+                commit(second)(world).1
+            };
+            race(&world, |world| commit(first)(world).1, follow)
+        });
+        assert_eq!(seen, [(true, true)].into());
     }
 
     fn shows_a_commit_only_once_it_is_synced(store) {
