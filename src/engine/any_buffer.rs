@@ -194,7 +194,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
         while let Some(access) = accesses.items.next() {
             let Access { hash, key, effect, clears_deadline, mut extras, prepared, .. } = access;
             let rest = accesses.items.as_slice();
-            if rest.len() > PREFETCH_GROUP && rest.len() % PREFETCH_GROUP == 0 {
+            if rest.len() > PREFETCH_GROUP && rest.len().is_multiple_of(PREFETCH_GROUP) {
                 prefetch_written(
                     table.store().versions(),
                     &rest[PREFETCH_GROUP..][..PREFETCH_GROUP],
