@@ -75,7 +75,8 @@ mod tests {
 
     #[test]
     fn the_audit_notices_a_lost_addition_a_lost_line_and_a_lost_delivery() {
-        let damages: [fn(&mut <stores::Anabranch as Store>::Writer<'_>) -> Result<()>; 3] = [
+        type Damage = fn(&mut <stores::Anabranch as Store>::Writer<'_>) -> Result<()>;
+        let damages: [Damage; 3] = [
             |tx| tx.add(TotalKey::of_warehouse(0), 1),
             |tx| tx.delete::<OrderLine>(DistrictId::new(0, 3).order(7).line(2)),
             |tx| {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use anabranch_loom::internals::block_on;
+
 use crate::harness::explore::{explore, race};
 use crate::harness::script::prelude::*;
 use crate::harness::world::{Store, World};
@@ -123,5 +125,19 @@ on_stores! {
         let scripts =
             [Script::committing(&[Incr(A, 1)]), racing(&[Collect, Begin(Causal), Read(A)])];
         check(store, &scripts, &["ok | 10 => A=11", "ok | 11 => A=11"]);
+    }
+
+    /// A thread that writes its own batch still holds its snapshot then, and a task does not.
+    fn keeps_the_durable_version_while_a_task_waits_for_the_appender(store) {
+        let seen = explore(store.preemptions(1), move || {
+            let world = World::new(store);
+            let tx = world.incrementing(A, 1);
+            let reader = |world: &World| {
+                world.db.collect_garbage();
+                world.read(&world.db.snapshot(), A)
+            };
+            race(&world, |_| block_on(tx.commit_async()).unwrap(), reader).1
+        });
+        assert_eq!(seen, [Some(10), Some(11)].into());
     }
 }
