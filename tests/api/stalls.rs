@@ -112,26 +112,21 @@ fn a_refusal_waits_until_the_commit_that_caused_it_is_durable() {
 }
 
 #[test]
-fn a_serializable_writer_stalled_at_any_comparison_precedes_whoever_overwrites_its_read_or_is_refused()
- {
+fn a_stalled_serializable_writer_is_refused_only_if_its_read_is_overwritten_before_its_timestamp() {
     on(Store::LOCAL, |db, _| {
         // Tables are checked in this order, so the read has passed its check when the writer stalls.
         let (source, copy) = (counters(db), sums(db));
         commit(db, |tx| tx.incr(&copy, &CHECKED, 0));
-        let (mut refusals, mut was_refused) = (0, false);
-        for round in 0.. {
+        let mut refusals = 0;
+        let mut commits_if_stalled_at = |call, calls_to_pass| {
             let writer = prepare(db, Isolation::Serializable, |tx| {
                 tx.get(&source, &0)?;
                 tx.get(&copy, &CHECKED)?;
                 tx.incr(&copy, &CHECKED, 1)
             });
-            commit(db, |tx| tx.incr(&copy, &NEIGHBOUR, 1));
-            let Some(stalled) = Stalled::at(Call::Eq, round, writer) else {
-                assert!(round >= 2, "one stall must come before the timestamp and one after");
-                assert!(!was_refused, "the last stall was in installing, when it had won");
-                break;
-            };
-            let mut was_overtaken = false;
+            let latest = commit(db, |tx| tx.incr(&copy, &NEIGHBOUR, 1));
+            let stalled = Stalled::at(call, calls_to_pass, writer)?;
+            let (commits, mut was_overtaken) = (db.stats().commits, false);
             let third = || {
                 let snapshot = db.snapshot();
                 let overwrites = snapshot.get(&source, &0).unwrap().unwrap_or(0).cast_unsigned();
@@ -141,18 +136,24 @@ fn a_serializable_writer_stalled_at_any_comparison_precedes_whoever_overwrites_i
             let (outcome, overwritten) = while_repeating(third, || {
                 thread::scope(|scope| {
                     let overwriter = scope.spawn(|| bump(db, &source, 0));
+                    eventually("the read is overwritten", || db.stats().commits > commits);
                     thread::sleep(CHANCE);
                     (stalled.resume(), overwriter.join().unwrap())
                 })
             });
-            was_refused = outcome.is_err();
-            if let Ok(ct) = outcome {
-                assert!(ct < overwritten && !was_overtaken);
+            let had_timestamp = overwritten.get() > latest.get() + 1;
+            if had_timestamp {
+                assert!(outcome.unwrap() < overwritten && !was_overtaken);
             } else {
-                // The overwriter does not wait for a read, so the check after the stamp must find it.
                 assert_fails!(outcome, anabranch::Error::Conflict { .. });
                 refusals += 1;
             }
-        }
+            Some(had_timestamp)
+        };
+        assert_eq!(commits_if_stalled_at(Call::Eq, 0), Some(false));
+        // In the journal store their number depends on what has been written out by then.
+        let later_stalls = (1..).map_while(|passed| commits_if_stalled_at(Call::Eq, passed));
+        assert!(later_stalls.count() > 0);
+        assert_eq!(commits_if_stalled_at(Call::Apply, 0), Some(true));
     });
 }
