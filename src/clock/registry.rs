@@ -97,7 +97,7 @@ impl Registry {
     pub(crate) fn claim_refresh(&self, now: Timestamp, keys: usize) -> bool {
         let pins = self.pin_count.load(Ordering::Relaxed);
         let interval = REFRESH_TIMESTAMPS + REFRESH_TIMESTAMPS_PER_PIN * pins;
-        let head_start = interval - interval / (keys as u64 / 2).max(1);
+        let head_start = if keys < 4 { 0 } else { interval - interval / (keys as u64 / 2) };
         let postpone = |due| (now.get() + head_start >= due).then(|| now.get() + interval);
         self.refresh_due.fetch_update(Ordering::Relaxed, Ordering::Relaxed, postpone).is_ok()
     }

@@ -21,7 +21,7 @@ use crate::types::DataType;
 use crate::{Error, Key, Result, Timestamp, codec};
 
 /// How far ahead of itself a large commit asks for the memory that its values own.
-const PREFETCHED_KEYS: usize = 8;
+const PREFETCH_DISTANCE: usize = 8;
 
 /// What a buffer installs into, besides its table.
 pub(super) struct Installing<'a> {
@@ -108,7 +108,7 @@ impl<K: Key, D: DataType> AnyBuffer for Buffer<K, D> {
 
     fn prepare(&mut self, frame: &mut FrameWriter) -> Result<()> {
         for place in 0..self.accesses.len() {
-            if let Some(later) = self.accesses.get(place + PREFETCHED_KEYS) {
+            if let Some(later) = self.accesses.get(place + PREFETCH_DISTANCE) {
                 prefetch_pointees(&later.effect);
             }
             let access = &mut self.accesses[place];

@@ -64,7 +64,7 @@ impl Journal {
 
     fn failing_on_panic(&self, work: impl FnOnce()) {
         if panic::catch_unwind(AssertUnwindSafe(work)).is_err() {
-            let cause = io::Error::other("the appender thread panicked");
+            let cause = io::Error::other("appending panicked");
             self.fail(Error::io("append to", self.files.dir.path())(cause));
         }
     }

@@ -349,7 +349,8 @@ impl<K: Key, P: Send + Sync + 'static> AnyVersions for VersionMap<K, P> {
             let edited =
                 self.index.edit(&search, Locking::Try, &mut discarded, &mut |_, versions| {
                     // The version before one that may be taken back must stay. A commit holds its
-                    // snapshot until it has released its latches, so the view can usually spare us the latch's cache line.
+                    // snapshot until it has released its latches, so the view can usually spare us
+                    // the latch's cache line.
                     let ct = versions.last_write();
                     if view.writer_concurrent_with(ct).is_some()
                         && self.latches.is_installing(shard, ct)

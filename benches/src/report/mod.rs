@@ -118,8 +118,8 @@ impl Output {
         for (stem, svg) in plots {
             self.write(&format!("{stem}.svg"), &svg)?;
         }
-        self.headlines.extend(headlines);
-        if !self.headlines.is_empty() {
+        if !headlines.is_empty() {
+            self.headlines.extend(headlines);
             let subtitle = format!(
                 "{HEADLINE_THREADS} threads on {} cores, each engine in its fastest setting",
                 self.conditions.cores

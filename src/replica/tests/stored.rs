@@ -62,7 +62,9 @@ fn a_replica_joins_the_stored_log() {
 
 #[test]
 fn the_stored_snapshot_seeds_a_cluster() {
-    assert_eq!(crc32fast::hash(SNAPSHOT), 0x2144df1c, "it must never change");
+    // With the checksum at its end, every snapshot has the same one.
+    let checksummed = &SNAPSHOT[..SNAPSHOT.len() - size_of::<u32>()];
+    assert_eq!(crc32fast::hash(checksummed), 0xfb540d4f, "it must never change");
     let dir = tempfile::tempdir().unwrap();
     fs::write(dir.path().join("anabranch.replica"), SNAPSHOT).unwrap();
     assert_whole(&builder(MemoryLog::new()).seed(dir.path()).join().unwrap());
