@@ -172,13 +172,18 @@ impl Places {
         self.table.find(hash.0, |&place| self.hashes[place] == hash && is_key(place)).copied()
     }
 
+    #[inline]
     pub fn push(&mut self, hash: KeyHash) {
         self.hashes.push(hash);
         if self.hashes.len() > Self::SEARCHED {
-            let hash_at = |&place: &usize| self.hashes[place].0;
-            for place in self.table.len()..self.hashes.len() {
-                self.table.insert_unique(hash_at(&place), place, hash_at);
-            }
+            self.fill_table();
+        }
+    }
+
+    fn fill_table(&mut self) {
+        let hash_at = |&place: &usize| self.hashes[place].0;
+        for place in self.table.len()..self.hashes.len() {
+            self.table.insert_unique(hash_at(&place), place, hash_at);
         }
     }
 

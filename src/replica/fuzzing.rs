@@ -8,15 +8,15 @@ use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 use super::ledger::Ledger;
-use super::log::{ClusterId, Entry};
+use super::log::{ClusterId, Entry, Position};
 use super::machine::Machine;
 use super::message::{BatchId, MemberId, Message, Rules};
 use super::snapshot::{self, Snapshot};
-use super::{Builder, MemoryLog, Replica};
+use super::{Builder, Divergence, MemoryLog, Replica};
 use crate::testing::fuzzing::{Input, Verdict};
 use crate::time::Time;
 use crate::types::{Balance, Counter, Lww, MultiValue, Register, Set};
-use crate::{Database, Isolation, Result};
+use crate::{Database, Error, Isolation, Result};
 
 const MEMBER: MemberId = MemberId(1);
 const START: Duration = Duration::from_secs(1 << 30);
@@ -117,7 +117,7 @@ pub(crate) fn check(input: &mut Input<'_>) -> Verdict {
     let [mut first, mut second] = [rules; 2].map(Subject::new);
     let pause = usize::from(input.below(RECORDS.len() as u8));
     let resume = pause + usize::from(input.below((RECORDS.len() - pause) as u8));
-    let mut is_intact = true;
+    let (mut is_intact, mut loaded_at) = (true, Position::ZERO);
     for (place, record) in RECORDS.iter().enumerate() {
         if place == resume {
             let mut bytes = first.snapshot();
@@ -131,11 +131,16 @@ pub(crate) fn check(input: &mut Input<'_>) -> Verdict {
                 assert!(!is_intact, "an intact snapshot was refused");
                 return Verdict::Refused;
             }
+            loaded_at = second.machine.ledger.position;
         }
         let entry = if is_intact { &first } else { &second }.next_entry(record, input);
         let follows = (!(pause..resume).contains(&place)).then(|| second.machine.apply(&entry));
         let leads = is_intact.then(|| first.machine.apply(&entry));
-        if let (Some(follows), Some(leads)) = (&follows, &leads) {
+        // Only the first remembers the hashes from before the snapshot, and so can refuse a wrong one.
+        let is_checked_by_one = Message::read(&entry.bytes)
+            .is_ok_and(|it| it.mark.position < loaded_at)
+            && matches!(leads, Some(Err(Error::Diverged { cause: Divergence::Hash, .. })));
+        if let (Some(follows), Some(leads), false) = (&follows, &leads, is_checked_by_one) {
             assert_eq!(follows.is_ok(), leads.is_ok(), "{follows:?} and {leads:?}");
             assert!(leads.is_err() || first.machine.ledger.hash == second.machine.ledger.hash);
         }

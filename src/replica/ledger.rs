@@ -1,7 +1,7 @@
 //! All that the log decides, apart from the rows: the clock, the members, the tables, the history
 //! window and when a snapshot is due. It is a function of the log alone, and reads no clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,8 @@ const MIN_MESSAGE_BYTES: u64 = 1 << 10;
 /// A snapshot is due once the log has grown by this many times its size.
 const LOG_PER_SNAPSHOT: u64 = 4;
 const KEPT_SNAPSHOTS: usize = 2;
+/// No count ever gets here, not even a clock that a caller has moved, and from here none can overflow.
+const UNREACHED: u64 = Timestamp::MAX_CHOSEN.get() / 2 * 3;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -107,6 +109,23 @@ impl Ledger {
         let used_ids = tables.keys().last().map_or(0, |id| id.0.get() as usize);
         let window = Window { start: clock, epoch_start: clock, ..Window::default() };
         Self { clock, window, tables, used_ids, ..self }
+    }
+
+    /// Whether a log could have led to it. One that was read must be, or applying more could panic.
+    pub fn is_consistent(&self) -> bool {
+        let Self { clock, window, .. } = self;
+        let counts = [clock.get(), window.epoch_bytes, self.unsaved_bytes];
+        let batches = self.members.values().map(|member| member.next_batch);
+        let has_its_id = |(id, table): (&TableId, &LoggedTable)| {
+            *id == table.info.id && *id < TableId::nth(self.used_ids)
+        };
+        let names: BTreeSet<_> = self.infos().map(|info| &info.name).collect();
+        counts.into_iter().chain(batches).all(|count| count < UNREACHED)
+            && clock.get().is_multiple_of(2)
+            && [window.start, window.epoch_start, *clock].is_sorted()
+            && self.used_ids <= TableId::MAX_COUNT
+            && self.tables.iter().all(has_its_id)
+            && names.len() == self.tables.len()
     }
 
     pub fn mark(&self) -> Mark {
@@ -304,5 +323,41 @@ impl LoggedTable {
     fn is_met_by(&self, declared: &Declared) -> bool {
         declared.data_type == self.info.data_type
             && (declared.is_ordered || !self.has_guarded_ranges)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::replica::snapshot::{Snapshot, Writer};
+
+    #[test]
+    fn a_snapshot_whose_ledger_no_log_could_give_is_malformed() {
+        fn second(ledger: &mut Ledger) -> &mut TableInfo {
+            &mut ledger.tables.get_mut(&TableId::nth(1)).unwrap().info
+        }
+
+        let is_read = |forge: fn(&mut Ledger)| {
+            let table = |(n, name)| (TableInfo::new(TableId::nth(n), name, "counter"), false);
+            let tables = ["first", "second"].into_iter().enumerate().map(table);
+            let mut ledger = Ledger::default().seeded(Timestamp::MAX_CHOSEN, tables);
+            forge(&mut ledger);
+            Snapshot::read(&Writer::new(&ledger).finish()).is_ok()
+        };
+        assert!(is_read(|_| ()));
+        let forgeries: [fn(&mut Ledger); _] = [
+            |it| it.clock = Timestamp::new(u64::MAX - 1),
+            |it| it.clock = it.clock.next(),
+            |it| it.clock = it.clock.back(2),
+            |it| it.window.start = it.clock.next(),
+            |it| it.window.epoch_bytes = u64::MAX,
+            |it| it.unsaved_bytes = u64::MAX,
+            |it| it.members.entry(MemberId(1)).or_default().next_batch = u64::MAX,
+            |it| it.used_ids = usize::MAX,
+            |it| it.used_ids = 1,
+            |it| second(it).id = TableId::nth(0),
+            |it| second(it).name = "first".into(),
+        ];
+        assert_eq!(forgeries.map(is_read), forgeries.map(|_| false));
     }
 }

@@ -83,6 +83,9 @@ impl<'a> Snapshot<'a> {
             .filter(|_| crc32fast::hash(body).to_le_bytes() == *checksum);
         let mut input = Input(body.ok_or(Malformed)?);
         let (ledger, mut tables) = (read_own::<Ledger>(input.sized()?)?, BTreeMap::new());
+        if !ledger.is_consistent() {
+            return Err(Malformed);
+        }
         for table in ledger.tables.values().filter(|table| table.is_written) {
             if input.number()? != u64::from(table.info.id.0.get()) {
                 return Err(Malformed);
