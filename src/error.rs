@@ -215,7 +215,7 @@ pub enum Error {
     },
 
     /// Data that is known to have been synced is damaged. Nothing was changed.
-    #[error("{path} is corrupt at byte {offset}; `anabranch salvage` copies what is intact")]
+    #[error("{path} {}", damage_and_remedy(path, *offset))]
     #[non_exhaustive]
     Corrupt {
         /// The damaged file.
@@ -404,6 +404,14 @@ pub enum Error {
 /// The file that marks a directory as a replica's.
 pub(crate) const REPLICA_FILE: &str = "anabranch.replica";
 
+fn damage_and_remedy(file: &Path, offset: u64) -> String {
+    if file.ends_with(REPLICA_FILE) {
+        "holds no intact snapshot; use another replica's directory, or a backup".to_owned()
+    } else {
+        format!("is corrupt at byte {offset}; `anabranch salvage` copies what is intact")
+    }
+}
+
 fn why_in_the_way(file: &Path) -> &'static str {
     if file.ends_with(REPLICA_FILE) {
         "this is a replica's directory, which only a replica can use"
@@ -503,8 +511,12 @@ impl Error {
     /// A wait for a replica's log that ran out.
     #[cfg(feature = "replica")]
     pub(crate) fn timed_out() -> Self {
-        let cause = Arc::new(io::Error::from(io::ErrorKind::TimedOut));
-        Self::Log { action: "hear from the log", cause }
+        Self::timed_out_trying("hear from the log")
+    }
+
+    #[cfg(feature = "replica")]
+    pub(crate) fn timed_out_trying(action: &'static str) -> Self {
+        Self::Log { action, cause: Arc::new(io::Error::from(io::ErrorKind::TimedOut)) }
     }
 
     /// For `map_err` on a call to the disk.

@@ -37,7 +37,12 @@ pub(crate) fn freeze_prefix(dir: &Directory) -> Result<Frozen> {
 
 /// `None` if the writer has overtaken it.
 fn attempt(dir: &Directory) -> Result<Option<Vec<(FileName, Kept)>>> {
-    let bytes = Arc::new(dir.read_manifest_bytes()?);
+    let bytes = match dir.read_manifest_bytes() {
+        Err(missing @ Error::MissingFile { .. }) => {
+            return dir.check_not_a_replicas().and(Err(missing));
+        }
+        bytes => Arc::new(bytes?),
+    };
     let mut files = vec![(FileName::Manifest, Kept::Memory(Arc::clone(&bytes)))];
     let Some(manifest) = intact_copy(&bytes) else { return Ok(Some(files)) };
 

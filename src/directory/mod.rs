@@ -36,6 +36,7 @@ pub(crate) use replay::{End, Found, Replay};
 pub(crate) use spill::Spill;
 
 use crate::disk::{Access, Dir, Disk, File, Lock, Mode};
+use crate::error::REPLICA_FILE;
 use crate::format::batch::{self, Kind, Site};
 use crate::format::manifest::Manifest;
 use crate::format::{FileName, Format};
@@ -145,6 +146,14 @@ impl Directory {
     pub fn check_present(&self, name: FileName) -> Result<()> {
         if self.dir.has_lost(&name.to_string()) {
             return Err(Error::MissingFile { path: self.path_of(name) });
+        }
+        Ok(())
+    }
+
+    /// Tells a reader who has found no manifest if that is because this is a replica's directory.
+    pub fn check_not_a_replicas(&self) -> Result<()> {
+        if self.list()?.iter().any(|name| name == REPLICA_FILE) {
+            return Err(Error::ForeignFile { path: self.path.join(REPLICA_FILE) });
         }
         Ok(())
     }

@@ -21,6 +21,8 @@ pub(super) type MakeSeed<'a> = dyn Fn(Ledger) -> Result<Vec<u8>> + 'a;
 pub(super) struct Bootstrap<'a> {
     /// The directory's snapshot, if it has an intact one.
     cached: Option<Snapshot<'a>>,
+    /// Whether the directory has been a cluster's, which even a damaged snapshot shows.
+    has_joined_before: bool,
     rules: Rules,
     seed: Option<&'a MakeSeed<'a>>,
     /// What the cluster is called if this replica founds it.
@@ -29,11 +31,11 @@ pub(super) struct Bootstrap<'a> {
 
 impl<'a> Bootstrap<'a> {
     pub fn new(cached: &'a [u8], rules: Rules, seed: Option<&'a MakeSeed<'a>>) -> Self {
-        let snapshot = Snapshot::read(cached).ok();
-        if snapshot.is_none() && !cached.is_empty() {
+        let (snapshot, has_joined_before) = (Snapshot::read(cached).ok(), !cached.is_empty());
+        if snapshot.is_none() && has_joined_before {
             tracing::warn!("the directory's snapshot is damaged; starting from the log");
         }
-        Self { cached: snapshot, rules, seed, offered: ClusterId(random()) }
+        Self { cached: snapshot, has_joined_before, rules, seed, offered: ClusterId(random()) }
     }
 
     /// Loads the starting state, and gives the position at which the replica will have caught up.
@@ -55,7 +57,7 @@ impl<'a> Bootstrap<'a> {
         let (snapshots, mut extent) = (log.snapshots()?, log.extent()?);
         if extent.last == Position::ZERO {
             let has_data = snapshots.iter().any(|name| name.position > Position::ZERO);
-            if self.cached.is_some() || (has_data && self.seed.is_none()) {
+            if self.has_joined_before || (has_data && self.seed.is_none()) {
                 return Err(Position::ZERO.diverged(Divergence::LostLog));
             }
             extent = self.found(log)?;

@@ -54,10 +54,6 @@ impl Cache {
         Ok(self.dir.publish_named(SNAPSHOT, |file| file.write_at(0, snapshot))?)
     }
 
-    pub fn missing(&self) -> Error {
-        Error::MissingFile { path: self.dir.path().join(SNAPSHOT) }
-    }
-
     pub fn corrupt(&self) -> Error {
         Error::Corrupt { path: self.dir.path().join(SNAPSHOT), offset: 0 }
     }

@@ -264,8 +264,12 @@ impl Outbox {
         self.state.lock().last_failure = Some(failure);
     }
 
+    /// Why a wait ran out. The log may be healthy, and just not have come so far.
     pub fn unavailable(&self) -> Error {
-        self.state.lock().unavailable()
+        let failure = self.state.lock().last_failure.clone();
+        let cause = failure
+            .unwrap_or_else(|| Error::timed_out_trying("reach the awaited point in the log"));
+        Error::Unavailable { cause: Box::new(cause) }
     }
 
     pub fn in_flight(&self) -> usize {

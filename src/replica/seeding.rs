@@ -42,9 +42,6 @@ pub(super) fn first_snapshot(
 
 fn from_replica(cache: &Cache, declarations: &Declarations, founded: Ledger) -> Result<Vec<u8>> {
     let bytes = cache.read()?;
-    if bytes.is_empty() {
-        return Err(cache.missing());
-    }
     let Snapshot { ledger: old, tables } = Snapshot::read(&bytes).map_err(|_| cache.corrupt())?;
     let logged = old.tables.values().map(|table| (table.info.clone(), table.is_written));
     let mut writer = Writer::new(&founded.seeded(old.clock, logged));

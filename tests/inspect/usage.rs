@@ -51,6 +51,12 @@ fn what_is_not_a_database_is_refused() {
     assert_all_refuse(&data.dir, &data.copy, BAD_INPUT, "holds no anabranch database");
     fs::write(data.dir.join("notes.txt"), "mine").unwrap();
     assert_all_refuse(&data.dir, &data.copy, BAD_INPUT, "holds no anabranch database");
+    fs::write(data.dir.join("anabranch.replica"), "").unwrap();
+    assert_all_refuse(&data.dir, &data.copy, BAD_INPUT, "a replica's directory");
+    assert_says(
+        &run("info", &data.dir, &[&"--live"]).complaint(BAD_INPUT),
+        "a replica's directory",
+    );
     for name in ["notes.txt", "missing"] {
         assert_all_refuse(&data.dir.join(name), &data.copy, BAD_INPUT, "is not a directory");
     }

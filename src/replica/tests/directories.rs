@@ -45,7 +45,9 @@ fn neither_kind_of_database_takes_the_others_directory() {
     let member = in_directory(&network, own.path()).unwrap();
     member.line.crash(&member.db);
     drop(member);
-    assert_fails!(Database::open(own.path()), error @ Error::ForeignFile { .. } if error.to_string().contains("a replica's"));
+    for opened in [Database::open(own.path()), Database::open_read_only(own.path())] {
+        assert_fails!(opened, error @ Error::ForeignFile { .. } if error.to_string().contains("a replica's"));
+    }
     assert_eq!(
         divergence(in_directory(&Network::new(), own.path()).err().unwrap()),
         Divergence::LostLog
@@ -112,6 +114,26 @@ fn after_a_lost_log_a_directory_is_refused_and_can_seed_a_new_cluster() {
     let founder = Member::join_with(&network, |it| it.seed(dir.path()));
     assert_eq!([0, 1].map(|key| founder.count(key)), [Some(2), None]);
     assert_eq!(cause(), Divergence::OtherCluster);
+}
+
+#[test]
+fn a_damaged_directory_founds_no_cluster_and_is_left_as_it_is() {
+    let dir = tempfile::tempdir().unwrap();
+    let (member, file) =
+        (in_directory(&Network::new(), dir.path()).unwrap(), dir.path().join(FILE));
+    member.bump(0).and_then(|_| member.db.close()).unwrap();
+    let damaged = fs::read(&file).unwrap().split_off(1);
+    fs::write(&file, &damaged).unwrap();
+
+    let lost = Network::new();
+    assert_eq!(divergence(in_directory(&lost, dir.path()).err().unwrap()), Divergence::LostLog);
+    for bytes in [&damaged[..], &[]] {
+        assert_eq!(fs::read(&file).unwrap(), damaged);
+        fs::write(&file, bytes).unwrap();
+        let seeded = Member::try_join(&lost, |it| it.seed(dir.path()));
+        assert_fails!(seeded, error @ Error::Corrupt { .. } if error.to_string().contains("another replica's"));
+    }
+    assert!(lost.contents().entries.is_empty());
 }
 
 #[test]

@@ -82,6 +82,7 @@ fn an_outage_of_the_log_expels_nobody() {
 fn past_the_timeout_a_sent_commit_is_unknown_and_an_unsent_one_never_applies() {
     let network = Network::new();
     let (witness, member) = (Member::join(&network), impatient(&network));
+    assert_fails!(member.db.wait_for(9999), error @ Error::Unavailable { .. } if error.to_string().contains("awaited point"));
     member.line.set(LineState::Cut);
     assert_fails!(member.bump(1), Error::OutcomeUnknown { .. });
     assert_fails!(member.bump(2), Error::Unavailable { .. });

@@ -65,7 +65,9 @@ impl Error {
             | Self::Occupied(_)
             | Self::InsideSource(_)
             | Self::Unresolvable(_)
-            | Self::Engine(crate::Error::UnsupportedFormat { .. }) => BAD_INPUT,
+            | Self::Engine(
+                crate::Error::UnsupportedFormat { .. } | crate::Error::ForeignFile { .. },
+            ) => BAD_INPUT,
             Self::ManifestLost(_)
             | Self::StoppedAt(_)
             | Self::NotBackedUp(_)

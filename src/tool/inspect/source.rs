@@ -162,6 +162,7 @@ fn open_directory(path: &Path) -> Result<(Directory, ProgressBar), Error> {
 fn check_is_database(dir: &Directory, path: &Path) -> Result<(), Error> {
     let names = dir.list()?;
     if names.iter().filter_map(|name| FileName::parse(name)).all(|file| file == FileName::Lock) {
+        dir.check_not_a_replicas()?;
         return Err(Error::NotADatabase(path.to_owned()));
     }
     Ok(())
