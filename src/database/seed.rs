@@ -6,6 +6,7 @@ use super::catalog::Contents;
 use super::stored_rows::{StoredRows, numbering};
 use super::{Builder, Database};
 use crate::directory::Directory;
+use crate::disk::Mode;
 use crate::engine::replicated::{Emit, seed_row};
 use crate::format::{FileName, TableInfo};
 use crate::timestamp::Stamps;
@@ -19,7 +20,7 @@ impl Seed {
     pub fn open(settings: &Builder, path: &Path) -> Result<Self> {
         // Opening would make an empty database of a mistyped path.
         Directory::existing(settings.clock_and_disk().1, path)?
-            .check_present(FileName::Manifest)?;
+            .open(FileName::Manifest, Mode::Read)?;
         settings.for_seed().open(path).map(Self)
     }
 

@@ -143,9 +143,10 @@ impl Directory {
         self.check_present(FileName::Lock)
     }
 
+    /// For a file that we hold open. Its loss is no damage to the data, which may well be elsewhere.
     pub fn check_present(&self, name: FileName) -> Result<()> {
         if self.dir.has_lost(&name.to_string()) {
-            return Err(Error::MissingFile { path: self.path_of(name) });
+            return Err(Error::io("find", &self.path_of(name))(io::ErrorKind::NotFound.into()));
         }
         Ok(())
     }

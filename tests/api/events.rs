@@ -88,7 +88,7 @@ fn a_failed_journal_and_a_failed_checkpoint_are_error_events() {
         let (_, mut feed) = db.watch(&table).unwrap();
         fs::remove_dir_all(fixture.path()).unwrap();
         // Whichever comes first notices: the checkpoint, or the database's own watch.
-        assert_fails!(db.checkpoint(), Error::MissingFile { .. } | Error::Halted { .. });
+        assert_fails!(db.checkpoint(), Error::Io { .. } | Error::Halted { .. });
         assert_eq!(count(fixture.path(), &["ERROR", "the journal failed"]), 1);
         assert_eq!(count(fixture.path(), &["ERROR", "checkpoint failed"]), 1);
 
