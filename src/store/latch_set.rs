@@ -10,8 +10,10 @@ use crate::timestamp::Stamps;
 pub(crate) struct LatchSet {
     latches: Arc<Latches>,
     /// Ascending. Every commit latches by table and then by shard, so none can deadlock.
-    wanted: Vec<Wanted>,
-    /// Among so many of the first, those that are latched are held.
+    written: Vec<Written>,
+    /// The other shards, ascending. They take no latch, so any number of commits can check them at once.
+    read: Vec<ShardId>,
+    /// How many of the first latches are held.
     held: usize,
     is_announced: bool,
     in_flight: Option<ShardId>,
@@ -20,12 +22,8 @@ pub(crate) struct LatchSet {
 }
 
 #[derive(Clone, Copy)]
-struct Wanted {
+struct Written {
     shard: ShardId,
-    /// Otherwise it is only read, so that any number of commits can check it at once.
-    is_latched: bool,
-    /// Whether its readers must know of the commit.
-    is_written: bool,
     /// Whether it is certain to get a version, and so to count as written for others.
     is_changed: bool,
 }
@@ -34,7 +32,8 @@ impl LatchSet {
     pub fn new(latches: Arc<Latches>) -> Self {
         Self {
             latches,
-            wanted: Vec::new(),
+            written: Vec::new(),
+            read: Vec::new(),
             held: 0,
             is_announced: false,
             in_flight: None,
@@ -48,44 +47,46 @@ impl LatchSet {
         &self.latches
     }
 
-    #[inline]
     pub fn want_read(&mut self, shard: ShardId) {
-        self.want(shard);
+        if let Err(place) = self.read.binary_search(&shard)
+            && self.written.binary_search_by_key(&shard, |written| written.shard).is_err()
+        {
+            self.read.insert(place, shard);
+        }
     }
 
     #[inline]
     pub fn want_write(&mut self, shard: ShardId) {
-        let wanted = self.want(shard);
-        (wanted.is_latched, wanted.is_written, wanted.is_changed) = (true, true, true);
+        self.want_latch(shard, true);
     }
 
     /// For a write that may change nothing. If it does, say so with [`want_write`](Self::want_write).
     pub fn want_conditional_write(&mut self, shard: ShardId) {
-        let wanted = self.want(shard);
-        (wanted.is_latched, wanted.is_written) = (true, true);
+        self.want_latch(shard, false);
     }
 
-    fn want(&mut self, shard: ShardId) -> &mut Wanted {
-        let place = self.wanted.partition_point(|wanted| wanted.shard < shard);
-        if self.wanted.get(place).is_none_or(|wanted| wanted.shard != shard) {
-            let read = Wanted { shard, is_latched: false, is_written: false, is_changed: false };
-            self.wanted.insert(place, read);
+    fn want_latch(&mut self, shard: ShardId, is_changed: bool) {
+        let place = self.written.partition_point(|written| written.shard < shard);
+        match self.written.get_mut(place) {
+            Some(written) if written.shard == shard => return written.is_changed |= is_changed,
+            Some(_) => self.written.insert(place, Written { shard, is_changed }),
+            None => self.written.push(Written { shard, is_changed }),
         }
-        &mut self.wanted[place]
+        if let Ok(place) = self.read.binary_search(&shard) {
+            self.read.remove(place);
+        }
     }
 
     #[inline]
     pub fn written(&self) -> impl Iterator<Item = ShardId> {
-        self.wanted.iter().filter(|wanted| wanted.is_written).map(|wanted| wanted.shard)
+        self.written.iter().map(|written| written.shard)
     }
 
     /// After a failure the first latches are still held.
     #[inline]
     pub fn acquire(&mut self, patience: Patience) -> Result<(), Busy> {
-        while let Some(wanted) = self.wanted.get(self.held) {
-            if wanted.is_latched {
-                self.latches.acquire(wanted.shard, patience)?;
-            }
+        while let Some(written) = self.written.get(self.held) {
+            self.latches.acquire(written.shard, patience)?;
             self.held += 1;
         }
         Ok(())
@@ -94,7 +95,8 @@ impl LatchSet {
     /// Whether a commit at or above `st` has written any of the shards. If not, no key conflicts yet.
     #[inline]
     pub fn is_written_since(&self, st: Timestamp) -> bool {
-        self.wanted.iter().any(|wanted| self.latches.is_written_since(wanted.shard, st))
+        let is_written = |shard| self.latches.is_written_since(shard, st);
+        self.written().any(is_written) || self.read.iter().copied().any(is_written)
     }
 
     /// Waits for the commits below `ct` at the shards that were only read, and says whether any of those has
@@ -106,7 +108,7 @@ impl LatchSet {
         patience: Patience,
     ) -> Result<bool, Busy> {
         let mut is_written = false;
-        for &Wanted { shard, .. } in self.wanted.iter().filter(|wanted| !wanted.is_latched) {
+        for &shard in &self.read {
             self.latches.await_lower(shard, ct, patience)?;
             is_written |= self.latches.is_written_since(shard, st);
         }
@@ -116,13 +118,10 @@ impl LatchSet {
     /// Tells readers that the commit is about to take its timestamp.
     #[inline]
     pub fn announce(&mut self) {
-        let (latches, mut first) = (&*self.latches, None);
-        for shard in self.written() {
-            latches.announce(shard);
-            first = first.or(Some(shard));
-        }
+        self.written().for_each(|shard| self.latches.announce(shard));
         self.is_announced = true;
-        self.in_flight = first.filter(|shard| latches.enter_flight(*shard));
+        let first = self.written().next();
+        self.in_flight = first.filter(|shard| self.latches.enter_flight(*shard));
     }
 
     #[inline]
@@ -136,17 +135,16 @@ impl LatchSet {
         if mem::take(&mut self.is_announced) {
             // The shard in flight comes last, and then its bit: a scan's check that gets past those
             // must not take any of the versions for one that is still being installed.
-            let written = self.wanted.iter().rev().filter(|wanted| wanted.is_written);
-            written.for_each(|wanted| {
-                self.latches.conclude(wanted.shard, committed.filter(|_| wanted.is_changed))
-            });
+            for &Written { shard, is_changed } in self.written.iter().rev() {
+                self.latches.conclude(shard, committed.filter(|_| is_changed));
+            }
         }
         // While its latch is still ours, or this could clear the next holder's bit.
         if let Some(shard) = self.in_flight.take() {
             self.latches.leave_flight(shard);
         }
-        for &Wanted { shard, is_latched, .. } in &self.wanted[..mem::take(&mut self.held)] {
-            if is_latched && self.latches.release(shard) {
+        for &Written { shard, .. } in &self.written[..mem::take(&mut self.held)] {
+            if self.latches.release(shard) {
                 self.to_wake.push(shard);
             }
         }
@@ -171,7 +169,8 @@ impl LatchSet {
 
     #[inline]
     pub fn clear(&mut self) {
-        self.wanted.clear();
+        self.written.clear();
+        self.read.clear();
         if mem::take(&mut self.has_yielded) {
             self.latches.task_ended();
         }
@@ -184,7 +183,7 @@ pub(crate) struct AllLatched(LatchSet);
 impl AllLatched {
     pub fn new(latches: &Arc<Latches>) -> Self {
         let mut set = LatchSet::new(Arc::clone(latches));
-        ShardId::all().for_each(|shard| set.want(shard).is_latched = true);
+        ShardId::all().for_each(|shard| set.want_conditional_write(shard));
         // A thread never gives up.
         let _ = set.acquire(Patience::Thread);
         Self(set)
