@@ -14,6 +14,8 @@ impl Time {
     pub const ZERO: Self = Self(0);
     /// The deadline of a key that has none.
     pub const NEVER: Self = Self(u64::MAX);
+    /// No clock may pass it, or keys with no deadline would be overdue.
+    pub const LAST: Self = Self(u64::MAX - 1);
 
     pub const fn from_nanos(nanos: u64) -> Self {
         Self(nanos)
@@ -30,7 +32,7 @@ impl Time {
 
     pub fn plus(self, duration: Duration) -> Self {
         let nanos = u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX);
-        Self(self.0.saturating_add(nanos).clamp(1, u64::MAX - 1))
+        Self(self.0.saturating_add(nanos).clamp(1, Self::LAST.0))
     }
 
     /// `None` for [`NEVER`](Self::NEVER).

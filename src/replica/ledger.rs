@@ -122,6 +122,7 @@ impl Ledger {
         let names: BTreeSet<_> = self.infos().map(|info| &info.name).collect();
         counts.into_iter().chain(batches).all(|count| count < UNREACHED)
             && clock.get().is_multiple_of(2)
+            && self.time <= Time::LAST
             && [window.start, window.epoch_start, *clock].is_sorted()
             && self.used_ids <= TableId::MAX_COUNT
             && self.tables.iter().all(has_its_id)
@@ -143,7 +144,7 @@ impl Ledger {
     /// Moves on to a message, and says what is to become of its records.
     pub fn admit(&mut self, entry: &Entry, message: &Message<'_>) -> Admission {
         let elapsed = Duration::from_nanos(entry.time.nanos().saturating_sub(self.time.nanos()));
-        (self.position, self.time) = (entry.position, self.time.max(entry.time));
+        (self.position, self.time) = (entry.position, entry.time.clamp(self.time, Time::LAST));
         self.expel_the_silent(elapsed, message.batch.member);
         match self.members.get_mut(&message.batch.member) {
             Some(member) if member.next_batch == message.batch.number => {
@@ -349,6 +350,7 @@ mod tests {
             |it| it.clock = Timestamp::new(u64::MAX - 1),
             |it| it.clock = it.clock.next(),
             |it| it.clock = it.clock.back(2),
+            |it| it.time = Time::NEVER,
             |it| it.window.start = it.clock.next(),
             |it| it.window.epoch_bytes = u64::MAX,
             |it| it.unsaved_bytes = u64::MAX,

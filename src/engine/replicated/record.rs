@@ -73,6 +73,9 @@ impl<'a> LoggedTransaction<'a> {
         let needs_history = input.byte()? != 0;
         let at =
             Moment { st: Timestamp::new(input.number()?), time: Time::from_nanos(input.number()?) };
+        if at.time > Time::LAST {
+            return Err(Malformed);
+        }
         let mut logged = Self { at, needs_history, parts: smallvec::SmallVec::new() };
         while !input.is_empty() {
             let table = u32::try_from(input.number()?).ok().and_then(NonZeroU32::new);

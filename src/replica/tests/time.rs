@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use super::network::LineState;
 use super::{Member, Network, assert_fails, eventually};
+use crate::engine::replicated::LoggedTransaction;
+use crate::format::wire::{Input, push_number};
+use crate::time::Time;
 use crate::types::Counter;
 use crate::{Error, Isolation};
 
@@ -35,6 +38,25 @@ fn a_lifetime_counts_from_the_logs_time_which_never_goes_back() {
     }
     network.pass(MINUTE_MILLIS + 5000);
     assert_eq!(behind.count(0), None);
+}
+
+#[test]
+fn no_time_in_the_log_makes_a_key_with_no_deadline_overdue() {
+    let network = Network::new();
+    let writer = join(&network, 0);
+    give_a_minute(&writer);
+    (0..2).for_each(|_| _ = writer.bump(1).unwrap());
+    writer.line.crash(&writer.db);
+    network.contents().entries.back_mut().unwrap().time = Time::NEVER;
+    let reader = join(&network, 0);
+    assert_eq!([0, 1].map(|key| reader.count(key)), [None, Some(2)]);
+
+    let is_read = |time: Time| {
+        let mut record = vec![0, 0];
+        push_number(&mut record, time.nanos());
+        LoggedTransaction::read(Input(&record)).is_ok()
+    };
+    assert_eq!([Time::LAST, Time::NEVER].map(is_read), [true, false]);
 }
 
 #[test]
