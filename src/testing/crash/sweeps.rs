@@ -79,14 +79,14 @@ fn every_point_of_one_writer() {
 
 #[test]
 #[ignore = "takes minutes"]
-fn many_points_of_concurrent_writers() {
+fn every_point_of_concurrent_writers() {
     for fault in Fault::ALL {
-        println!("concurrent writers, {fault:?}: {} points", strike(CROWD, fault, 4));
+        println!("concurrent writers, {fault:?}: {} points", strike(CROWD, fault, 1));
     }
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn every_point_of_many_recoveries() {
-    println!("recovery: {} points", strike_twice(4 * QUICK_STRIDE));
+    println!("recovery: {} points", strike_twice(QUICK_STRIDE));
 }
