@@ -13,14 +13,14 @@
 
 #![cfg(test)]
 
+#[path = "../upgrade/stored.rs"]
+mod stored;
 #[expect(dead_code, reason = "some of its tables have gone here")]
 #[path = "../upgrade/tables.rs"]
 mod tables;
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::net::IpAddr;
-use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anabranch::types::{Balance, Counter, DataType, Lww, Register, Set};
@@ -41,14 +41,7 @@ const FILES: [(&str, u32); 4] = [
 type Session = Lww<Option<Option<u8>>>;
 
 fn copy_of_the_database() -> TempDir {
-    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format2/database");
-    let copy = tempfile::tempdir().unwrap();
-    for (name, checksum) in FILES {
-        let bytes = fs::read(original.join(name)).unwrap();
-        assert_eq!(crc32fast::hash(&bytes), checksum, "{name} must never change");
-        fs::write(copy.path().join(name), bytes).unwrap();
-    }
-    copy
+    stored::copy("tests/format2/database", &FILES)
 }
 
 fn later(seconds: u64) -> SystemTime {

@@ -18,13 +18,13 @@
 
 mod meeting;
 mod rows;
+mod stored;
 mod tables;
 #[cfg(feature = "cli")]
 mod tool;
 mod version;
 
 use std::fs;
-use std::path::Path;
 
 use anabranch::{Database, Retention, StoreKind};
 use tempfile::TempDir;
@@ -40,14 +40,7 @@ const FILES: [(&str, u32); 3] = [
 const STORES: [StoreKind; 2] = [StoreKind::Map, StoreKind::Journal];
 
 fn copy_of_the_database() -> TempDir {
-    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/upgrade/database");
-    let copy = tempfile::tempdir().unwrap();
-    for (name, checksum) in FILES {
-        let bytes = fs::read(original.join(name)).unwrap();
-        assert_eq!(crc32fast::hash(&bytes), checksum, "{name} must never change");
-        fs::write(copy.path().join(name), bytes).unwrap();
-    }
-    copy
+    stored::copy("tests/upgrade/database", &FILES)
 }
 
 /// With no cache each read of the journal store decodes, and with small segments it writes increments.
