@@ -11,7 +11,7 @@
 use std::io;
 
 use super::frozen::{Frozen, Kept};
-use super::tail::Tail;
+use super::tail::{Tail, settle_for_reader};
 use super::{Directory, NEW_SEGMENT_BYTES};
 use crate::disk::Mode;
 use crate::format::FileName;
@@ -61,6 +61,13 @@ fn attempt(dir: &Directory) -> Result<Option<Vec<(FileName, Kept)>>> {
     };
     let unnamed = later_segments(dir, &manifest)?;
 
+    // Its last table may not be synced yet. A full disk must still be read, and that table has no rows.
+    if manifest.has_appendix {
+        match settle_for_reader(&dir.open(FileName::Manifest, Mode::Read)?) {
+            Err(error) if error.is_lack_of_room() => {}
+            settled => settled?,
+        }
+    }
     let Some(newer) = intact_copy(&dir.read_manifest_bytes()?) else { return Ok(None) };
     if !only_adds(&manifest, &newer) || missing.iter().any(|name| !newer.names(*name)) {
         return Ok(None);

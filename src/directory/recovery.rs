@@ -56,7 +56,8 @@ pub(crate) fn recover<G: Gather>(
     }
 
     let Replayed { mut end, clean } = scan.replayed;
-    let files = Files::new(dir.clone(), manifest.clone(), scan.segment_bytes)?;
+    let segment_bytes = scan.segment_bytes;
+    let mut files = Files::new(dir.clone(), manifest.clone(), segment_bytes.clone())?;
     if manifest.segments.is_empty() {
         files.add_segment(Timestamp::ZERO)?;
         end = End::of_new_segment(Timestamp::ZERO);
@@ -66,9 +67,21 @@ pub(crate) fn recover<G: Gather>(
         Err(cause) if cause.is_lack_of_room() => Some(cause),
         Err(cause) => return Err(cause),
     };
-    if halted.is_some() && !clean && settle(&dir, &manifest, end)? != end {
-        scan = Scan::of(&dir, &manifest, retention)?;
-        end = scan.replayed.end;
+    if halted.is_some() {
+        // A copy may have been renamed into place just before the failure.
+        dir.sync()?;
+        if manifest.has_appendix {
+            settle(&dir, FileName::Manifest)?;
+            let [first, second] = dir.read_manifest_copies()?;
+            files = Files::new(dir.clone(), first.and(second)?, segment_bytes)?;
+        }
+        if !clean {
+            settle(&dir, FileName::Segment(end.segment))?;
+            if Replay::new(&dir, &manifest).last_segment()?.is_some_and(|last| last.end != end) {
+                scan = Scan::of(&dir, &manifest, retention)?;
+                end = scan.replayed.end;
+            }
+        }
     }
     Ok(Recovered { lock, files, end, records: scan.records, halted })
 }
@@ -168,15 +181,12 @@ fn make_durable(
     Ok(())
 }
 
-/// With no room for a copy: has the device take what it can of the last segment, and finds where
-/// that ends there. Then nothing is shown that a crash could take back.
-fn settle(dir: &Directory, manifest: &Manifest, end: End) -> Result<End> {
-    // A copy may have been renamed into place just before the failure.
-    dir.sync()?;
-    let segment = dir.open(FileName::Segment(end.segment), Mode::Write)?;
-    segment.sync()?;
-    segment.evict()?;
-    Ok(Replay::new(dir, manifest).last_segment()?.map_or(end, |last| last.end))
+/// With no room for a copy: has the device take what it can of the file, and forgets the rest. Then
+/// nothing is read from it that a crash could take back.
+fn settle(dir: &Directory, name: FileName) -> Result<()> {
+    let file = dir.open(name, Mode::Write)?;
+    file.sync()?;
+    file.evict()
 }
 
 /// Our own files that the manifest does not name, which a crash left behind.

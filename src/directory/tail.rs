@@ -72,15 +72,10 @@ impl Tail {
     /// Says whether the device holds the batch at `offset`. Nothing in the file tells if the writer has
     /// acknowledged it, so it may be neither left out nor shown until we have synced it ourselves.
     fn settle(&self, offset: u64) -> Result<bool> {
-        match self.file.sync() {
-            Ok(()) => {}
-            Err(error) if error.is_lack_of_room() => return Ok(false),
-            Err(error) if is_unsyncable(&error) => return Ok(true),
-            Err(error) => return Err(error),
+        match settle_for_reader(&self.file) {
+            Err(error) if error.is_lack_of_room() => Ok(false),
+            settled => settled.and_then(|()| self.has_data_at(offset)),
         }
-        // If the writer's own sync has failed, the cache may still show what will never be written.
-        self.file.evict()?;
-        self.has_data_at(offset)
     }
 
     fn has_data_at(&self, offset: u64) -> Result<bool> {
@@ -90,6 +85,15 @@ impl Tail {
     /// A new one, which has read nothing ahead.
     fn reader(&self) -> Result<BatchReader> {
         BatchReader::new(Arc::clone(&self.file), self.name, self.salt)
+    }
+}
+
+/// Makes the file read as the device holds it, unless the file system does not sync for a reader.
+pub(super) fn settle_for_reader(file: &NamedFile) -> Result<()> {
+    match file.sync() {
+        Err(error) if is_unsyncable(&error) => Ok(()),
+        // If the writer's own sync has failed, the cache may still show what will never be written.
+        synced => synced.and_then(|()| file.evict()),
     }
 }
 

@@ -246,6 +246,28 @@ fn after_a_crash_on_a_full_disk_it_opens_for_reading_and_shows_only_what_is_dura
 }
 
 #[test]
+fn a_table_whose_creation_failed_is_listed_by_a_reader_or_on_a_full_disk_only_if_it_is_durable() {
+    let mut losses = 0;
+    for (seed, is_reader) in (0..20).flat_map(|seed| [(seed, false), (seed, true)]) {
+        let disk = SimulatedDisk::new(seed);
+        let db = open(&disk);
+        append_each(&db, 0..2);
+        disk.inject(Fault::Error, 0, |it| it.call == Call::Sync);
+        assert_fails!(db.table::<u8, Counter>("late"), Error::Io { .. });
+        kill(&disk, db);
+
+        disk.inject(Fault::NoRoom, 0, |_| true);
+        let db = if is_reader { builder(&disk).open_read_only(DIR).unwrap() } else { open(&disk) };
+        let is_listed = |db: &Database| db.tables().contains(&"late".into());
+        let was_listed = is_listed(&db);
+        cut_power(&disk, db);
+        assert_eq!(is_listed(&open(&disk)), was_listed, "seed {seed}");
+        losses += usize::from(!was_listed);
+    }
+    assert!(losses > 0);
+}
+
+#[test]
 fn an_old_file_that_cannot_be_removed_keeps_no_other_from_going() {
     for spared in 0..3 {
         let (disk, db) = started(6, |it| it.segment_bytes(1024));

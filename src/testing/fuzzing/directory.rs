@@ -1,6 +1,6 @@
 //! Whole directories, opened with each store, read, written to and reopened.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::fs;
 use std::path::Path;
@@ -10,9 +10,9 @@ use super::data_types::Fuzzed;
 use super::formats::{batch_of, forged_manifest, manifest_of};
 use super::input::Input;
 use super::sample::{Sample, encoded};
-use crate::codec::{Encoded, Encoding};
+use crate::codec::{self, Encoded, Encoding};
 use crate::format::batch::{self, Kind, Site};
-use crate::format::frame::{self, Change, Update};
+use crate::format::frame::{self, Change, Record, Update};
 use crate::format::manifest::SegmentInfo;
 use crate::format::{FileName, Format, TableId};
 use crate::time::Time;
@@ -59,7 +59,10 @@ fn generate(input: &mut Input<'_>) -> Files {
         let span = Span { start, end: at };
         let (file, mut bytes) = (FileName::covering(span), Vec::new());
         for _ in 0..input.below(2) {
-            bytes.extend(batch_of(&frames(input, span, format), span, site(file, bytes.len())));
+            let frames = frames(input, span, format);
+            if !layers.is_empty() || !deletes_an_own_row(&frames) {
+                bytes.extend(batch_of(&frames, span, site(file, bytes.len())));
+            }
         }
         bytes.extend(batch::marker(
             Format::LATEST,
@@ -134,6 +137,17 @@ fn frames(input: &mut Input<'_>, span: Span, format: Format) -> Vec<u8> {
         frame::push_commit(&mut bytes);
     }
     input.mangle_one_in(ODDS, bytes)
+}
+
+/// No release writes such an oldest layer, and readers rely on that to need no memory for its keys.
+fn deletes_an_own_row(frames: &[u8]) -> bool {
+    let (mut written, mut is_found) = (BTreeSet::new(), false);
+    let _ = frame::for_each_record(frames, drop, |Record { update, .. }| {
+        let is_new = written.insert((update.table, codec::decode::<u8>(update.key).ok()));
+        is_found |= !is_new && update.change == Change::Absent;
+        Ok(())
+    });
+    is_found
 }
 
 fn change<D: Fuzzed>(input: &mut Input<'_>) -> (Change, Vec<u8>) {
