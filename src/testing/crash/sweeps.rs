@@ -88,5 +88,5 @@ fn every_point_of_concurrent_writers() {
 #[test]
 #[ignore = "takes minutes"]
 fn every_point_of_many_recoveries() {
-    println!("recovery: {} points", strike_twice(QUICK_STRIDE));
+    println!("recovery: {} points", strike_twice(QUICK_STRIDE / 2));
 }
