@@ -248,7 +248,12 @@ impl Link for Node {
                 .control(&Control::Leave, last_deadline.map_or(farewell, |it| it.max(farewell)));
         }
         self.standing.lock().is_stopping = true;
-        self.outbox.end(&Error::Closed, &Error::Closed);
+        // The thread that halted it may not have told the callers yet.
+        let halt_cause = self.standing.lock().halted.clone();
+        match halt_cause {
+            Some(cause) => self.outbox.end(&cause, &halted(cause.clone())),
+            None => self.outbox.end(&Error::Closed, &Error::Closed),
+        }
         self.wake_up_to(Timestamp::new(u64::MAX));
         self.outbox.timer.notify();
         let threads = mem::take(&mut *self.threads.lock());
