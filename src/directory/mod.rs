@@ -151,9 +151,13 @@ impl Directory {
         Ok(())
     }
 
+    pub fn is_a_replicas(&self) -> Result<bool> {
+        Ok(self.list()?.iter().any(|name| name == REPLICA_FILE))
+    }
+
     /// Tells a reader who has found no manifest if that is because this is a replica's directory.
     pub fn check_not_a_replicas(&self) -> Result<()> {
-        if self.list()?.iter().any(|name| name == REPLICA_FILE) {
+        if self.is_a_replicas()? {
             return Err(Error::ForeignFile { path: self.path.join(REPLICA_FILE) });
         }
         Ok(())

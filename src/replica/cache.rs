@@ -30,15 +30,11 @@ impl Cache {
             return Err(Error::ForeignFile { path: dir.path().join(foreign) });
         }
         let cache = Self { _lock: dir.lock(Access::Own)?, dir };
-        if !Self::is_in(&cache.dir)? {
+        if !cache.dir.is_a_replicas()? {
             cache.dir.sync_ancestors()?;
             cache.save(&[])?;
         }
         Ok(cache)
-    }
-
-    pub fn is_in(dir: &Directory) -> Result<bool> {
-        Ok(dir.list()?.iter().any(|name| name == SNAPSHOT))
     }
 
     /// Empty until the first snapshot.

@@ -109,8 +109,17 @@ impl Node {
     /// Stops following the log, for good. Reads go on.
     pub fn halt(&self, cause: Error) {
         tracing::error!(%cause, "the replica has halted");
-        let cause = self.standing.lock().halted.get_or_insert(cause).clone();
-        self.outbox.end(&cause, &halted(cause.clone()));
+        self.standing.lock().halted.get_or_insert(cause);
+        self.release_callers();
+    }
+
+    /// Fails every commit and wait. A halt is given as the cause, even if closing gets here first.
+    fn release_callers(&self) {
+        let halt_cause = self.standing.lock().halted.clone();
+        match halt_cause {
+            Some(cause) => self.outbox.end(&cause, &halted(cause.clone())),
+            None => self.outbox.end(&Error::Closed, &Error::Closed),
+        }
         self.wake_up_to(Timestamp::new(u64::MAX));
         self.outbox.timer.notify();
     }
@@ -139,7 +148,7 @@ impl Node {
                 (None, None) => deadline.is_some_and(|it| Instant::now() >= it).then_some(Ok(None)),
             }
         };
-        self.waiters.until(rank.get(), outcome).await?.ok_or_else(|| self.outbox.unavailable())
+        self.waiters.until(rank.get(), outcome).await?.ok_or_else(|| self.outbox.why_not_reached())
     }
 
     /// The timer's thread. Tasks have no timer of their own, so every timeout rests on it.
@@ -248,14 +257,7 @@ impl Link for Node {
                 .control(&Control::Leave, last_deadline.map_or(farewell, |it| it.max(farewell)));
         }
         self.standing.lock().is_stopping = true;
-        // The thread that halted it may not have told the callers yet.
-        let halt_cause = self.standing.lock().halted.clone();
-        match halt_cause {
-            Some(cause) => self.outbox.end(&cause, &halted(cause.clone())),
-            None => self.outbox.end(&Error::Closed, &Error::Closed),
-        }
-        self.wake_up_to(Timestamp::new(u64::MAX));
-        self.outbox.timer.notify();
+        self.release_callers();
         let threads = mem::take(&mut *self.threads.lock());
         // Each catches and reports its own panics.
         threads.into_iter().for_each(|handle| drop(handle.join()));

@@ -265,7 +265,7 @@ impl Outbox {
     }
 
     /// Why a wait ran out. The log may be healthy, and just not have come so far.
-    pub fn unavailable(&self) -> Error {
+    pub fn why_not_reached(&self) -> Error {
         let failure = self.state.lock().last_failure.clone();
         let cause = failure
             .unwrap_or_else(|| Error::timed_out_trying("reach the awaited point in the log"));

@@ -26,7 +26,7 @@ pub(super) fn first_snapshot(
     founded: Ledger,
 ) -> Result<Vec<u8>> {
     let disk = settings.clock_and_disk().1;
-    if Cache::is_in(&Directory::existing(disk.clone(), path)?)? {
+    if Directory::existing(disk.clone(), path)?.is_a_replicas()? {
         return from_replica(&Cache::open(disk, path)?, declarations, founded);
     }
     let seed = Seed::open(settings, path)?;
