@@ -54,7 +54,7 @@ pub enum Command {
     Large,
     /// All of the above
     All,
-    /// Only compare, tpcc and ordered, which make up the plot `headline.svg`
+    /// Compare among the fastest engines, then tpcc and ordered: the plot `headline.svg`
     Headline,
     /// One measurement that needs a process of its own
     #[command(hide = true)]

@@ -24,7 +24,7 @@ use crate::suites::{
     truncation, values,
 };
 
-const HEADLINE: &[Command] = &[Command::Compare, Command::Tpcc, Command::Ordered];
+const HEADLINE: [Suite; 3] = [throughput::compare_leading, throughput::tpcc, ordered::run];
 const ALL: &[Command] = &[
     Command::Compare,
     Command::Tpcc,
@@ -79,7 +79,7 @@ fn publish(command: &Command, options: &Options, output: &mut Output) -> Result<
         Command::Truncation => truncation::run,
         Command::Large => large::run,
         Command::Headline => {
-            return HEADLINE.iter().try_for_each(|each| publish(each, options, output));
+            return HEADLINE.iter().try_for_each(|suite| output.publish(suite(options)?));
         }
         Command::All => return ALL.iter().try_for_each(|each| publish(each, options, output)),
         Command::Probe { .. } | Command::Child { .. } => bail!("a child process has no report"),

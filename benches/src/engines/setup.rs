@@ -91,10 +91,24 @@ impl Setup {
     pub const SYNC: Self = Self::new("anabranch-sync", Product::Anabranch, Class::Synced);
     pub const SURREALMX: Self = Self::new("surrealmx-memory", Product::Surrealmx, Class::Memory);
     pub const SURREALMX_LOG: Self = Self::new("surrealmx-log", Product::Surrealmx, Class::Unsynced);
+    const SURREALMX_SYNC: Self = Self::new("surrealmx-sync", Product::Surrealmx, Class::Synced);
+    const FJALL_SYNC: Self = Self::new("fjall-sync", Product::Fjall, Class::Synced);
     pub const LMDB_NO_SYNC: Self = Self::new("lmdb-no-sync", Product::Lmdb, Class::Unsynced);
     pub const LMDB_SYNC: Self = Self::new("lmdb-sync", Product::Lmdb, Class::Synced);
     pub const MUTEX: Self = Self::new("mutex-hashmap", Product::Mutex, Class::Memory);
     pub const DASHMAP: Self = Self::new("dashmap", Product::Dashmap, Class::Memory);
+
+    /// Our default store, and the peers that are the fastest on some workload.
+    pub const LEADING: &[Self] = &[
+        Self::MEMORY,
+        Self::PERIODIC,
+        Self::SYNC,
+        Self::SURREALMX,
+        Self::SURREALMX_SYNC,
+        Self::LMDB_NO_SYNC,
+        Self::LMDB_SYNC,
+        Self::FJALL_SYNC,
+    ];
 
     pub const ALL: &[Self] = &[
         Self::MEMORY,
@@ -124,9 +138,9 @@ impl Setup {
         super::baseline::SYNC,
         #[cfg(feature = "baseline")]
         super::baseline::SYNC.alternative("baseline-journal-sync"),
-        Self::new("surrealmx-sync", Product::Surrealmx, Class::Synced),
+        Self::SURREALMX_SYNC,
         Self::LMDB_SYNC,
-        Self::new("fjall-sync", Product::Fjall, Class::Synced),
+        Self::FJALL_SYNC,
         Self::new("redb-sync", Product::Redb, Class::Synced),
         #[cfg(feature = "rocksdb")]
         Self::new("rocksdb-sync", Product::Rocksdb, Class::Synced),

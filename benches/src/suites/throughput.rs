@@ -12,16 +12,22 @@ use crate::report::{HEADLINE_THREADS, Report};
 
 pub fn compare(options: &Options) -> Result<Report> {
     let workloads = [Read, Mixed, Transfer, TransferSerializable, Hot, Durable, HotDurable];
-    sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64])
+    sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64], Setup::ALL)
+}
+
+/// The part of `compare` that has targets.
+pub fn compare_leading(options: &Options) -> Result<Report> {
+    let workloads = [Read, Mixed, Transfer, Hot, Durable];
+    sweep_all(options, "compare", &workloads, &[1, 2, 8, 64], Setup::LEADING)
 }
 
 pub fn tpcc(options: &Options) -> Result<Report> {
-    sweep_all(options, "tpcc", &[Tpcc1, Tpcc4], &[1, 2, 8])
+    sweep_all(options, "tpcc", &[Tpcc1, Tpcc4], &[1, 2, 8], Setup::ALL)
 }
 
 /// The core workloads' mixes and distributions, on records of one 100-byte field.
 pub fn ycsb(options: &Options) -> Result<Report> {
-    sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8])
+    sweep_all(options, "ycsb", &[YcsbA, YcsbB, YcsbC, YcsbD, YcsbE, YcsbF], &[1, 8], Setup::ALL)
 }
 
 fn sweep_all(
@@ -29,12 +35,13 @@ fn sweep_all(
     name: &'static str,
     workloads: &[Workload],
     threads: &[u16],
+    usual: &[Setup],
 ) -> Result<Report> {
     let workloads = if options.workloads.is_empty() { workloads } else { &options.workloads };
     let threads = if options.threads.is_empty() { threads } else { &options.threads };
     let (mut report, mut has_run) = (Report::new(name), false);
     for &workload in workloads {
-        let takes_part = |&setup: &Setup| workload.suits(setup) && options.selects(setup);
+        let takes_part = |&setup: &Setup| workload.suits(setup) && options.selects_or(setup, usual);
         let setups: Vec<Setup> = Setup::ALL.iter().copied().filter(takes_part).collect();
         if !setups.is_empty() {
             let sweep = Sweep::measure(options, workload, &setups, threads)?;
