@@ -28,6 +28,12 @@ pub enum Failure {
          and `phantoms` needs ordered tables"
     )]
     NothingToRun,
+    #[cfg(feature = "nats")]
+    #[error(
+        "cannot run {binary}: {cause}\n  put nats-server 2.10.26 or later on PATH, or name it in \
+         NATS_SERVER; on Debian, stress/fetch-nats-server prints one's path"
+    )]
+    NoServer { binary: PathBuf, cause: io::Error },
     #[error("{path}: {cause}")]
     File { path: PathBuf, cause: io::Error },
     #[error(transparent)]
