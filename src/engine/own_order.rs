@@ -17,6 +17,8 @@ use crate::types::DataType;
 pub(super) struct OwnOrder<K> {
     keys: BTreeMap<Position<K>, OwnKey>,
     is_gap_at_end: bool,
+    /// A stored key that a scan came to across a gap. If it is written, that gap need not be scanned again.
+    beyond_gap: Option<(K, Direction)>,
 }
 
 /// A key or, only to search by, a point beside the keys of a prefix.
@@ -83,7 +85,19 @@ impl<K: Ord + 'static> OwnOrder<K> {
 
     fn insert(&mut self, key: K, place: usize) {
         let is_gap_before = *self.gap_from(Bound::Excluded(&key));
+        let beyond_gap = self.beyond_gap.take_if(|(found, _)| *found == key);
         self.keys.insert(Position::Key(key), OwnKey { place, is_gap_before });
+        if let Some((key, direction)) = beyond_gap {
+            self.mark_gap(&key, direction);
+        }
+    }
+
+    fn mark_gap(&mut self, key: &K, direction: Direction) {
+        let start = match direction {
+            Direction::Ascending => Bound::Included(key),
+            Direction::Descending => Bound::Excluded(key),
+        };
+        *self.gap_from(start) = true;
     }
 
     fn first_from(&self, start: Bound<&K>) -> Step {
@@ -108,8 +122,9 @@ impl<K: Key + Ord, D: DataType> Buffer<K, D> {
                 access.is_in_order = access.is_written();
                 self.unordered.extend(access.is_in_order.then_some(place));
             }
-            self.order =
-                Some(Box::new(OwnOrder::<K> { keys: BTreeMap::new(), is_gap_at_end: false }));
+            let order =
+                OwnOrder::<K> { keys: BTreeMap::new(), is_gap_at_end: false, beyond_gap: None };
+            self.order = Some(Box::new(order));
         }
         // Popped last, so that a panic in the user's code loses no key.
         while let Some(&place) = self.unordered.last() {
@@ -140,12 +155,12 @@ impl<K: Key + Ord, D: DataType> Buffer<K, D> {
 
     /// Notes that the way to the key at `place`, from the written key before it, is a gap.
     pub fn mark_gap(&mut self, place: usize, direction: Direction) {
-        let key = &self.accesses[place].key;
-        let start = match direction {
-            Direction::Ascending => Bound::Included(key),
-            Direction::Descending => Bound::Excluded(key),
-        };
-        *own_order(&mut self.order).gap_from(start) = true;
+        own_order(&mut self.order).mark_gap(&self.accesses[place].key, direction);
+    }
+
+    /// The same for a stored key, should it be written next.
+    pub fn mark_gap_to_stored(&mut self, key: K, direction: Direction) {
+        own_order(&mut self.order).beyond_gap = Some((key, direction));
     }
 
     /// Forgets the key at `place`, which is absent, if it lies between two gaps.

@@ -139,7 +139,7 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         let mut origin = if is_at_end { Origin::Boundary } else { Origin::Elsewhere };
         loop {
             let Step { place, is_gap } = self.next_own();
-            let is_empty = is_gap || !self.walk_stored(place, sink)?;
+            let is_empty = is_gap || !self.walk_stored(origin, place, sink)?;
             let (Some(place), Some(own)) = (place, &mut self.reader.own) else {
                 return ControlFlow::Continue(());
             };
@@ -184,6 +184,7 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
     /// Visits the stored keys before the transaction's own at `place`, and says if there were any.
     fn walk_stored(
         &mut self,
+        origin: Origin,
         place: Option<usize>,
         sink: &mut Sink<'_, '_, K, D>,
     ) -> ControlFlow<(), bool> {
@@ -191,9 +192,9 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
         let range = (self.rest.0.as_ref(), self.rest.1.as_ref());
         let own_key = own.as_ref().zip(place).map(|(own, place)| &own.accesses[place].key);
         let span = Span { range, direction: self.direction, at: *at }.before(own_key);
-        let (mut has_keys, mut stopped_at) = (false, None);
+        let (mut visited, mut stopped_at) = (0_u64, None);
         let mut note = |key: &K, flow: ControlFlow<()>| {
-            has_keys = true;
+            visited += 1;
             flow.map_break(|()| stopped_at = Some(key.clone()))
         };
         let (store, cursor) = (table.store(), &mut self.cursor);
@@ -206,9 +207,13 @@ impl<'a, K: Key + Ord, D: DataType> Range<'a, K, D> {
             }
         };
         if let Some(key) = stopped_at {
+            let is_beyond_gap = visited == 1 && origin != Origin::Elsewhere;
+            if let Some(own) = self.reader.own.as_mut().filter(|_| is_beyond_gap) {
+                own.mark_gap_to_stored(key.clone(), self.direction);
+            }
             self.pass(key);
         }
-        flow.map_continue(|()| has_keys)
+        flow.map_continue(|()| visited > 0)
     }
 
     /// Takes everything up to `key` off the near end.

@@ -95,6 +95,35 @@ impl Run<'_> {
         }
     }
 
+    /// Stops each scan after a few keys and writes the last, so that later scans skip what is known to be empty.
+    fn check_short_scans(&mut self) {
+        let mut tx = self.db.begin_with(LEVELS[self.random.usize(..3)]);
+        let mut model = self.committed.clone();
+        for _ in 0..self.key_count {
+            let (bounds, is_from_front) = (self.bounds(), self.random.bool());
+            let mut wanted =
+                Vec::from_iter(model.keys().copied().filter(|key| bounds.contains(key)));
+            if !is_from_front {
+                wanted.reverse();
+            }
+            let length = self.random.usize(1..=3);
+            wanted.truncate(length);
+            let mut scan = tx.range(&self.table, bounds).unwrap();
+            let mut next = || if is_from_front { scan.next() } else { scan.next_back() };
+            let found = Vec::from_iter((0..length).map_while(|_| Some(next()?.unwrap().0)));
+            assert_eq!(found, wanted, "in {bounds:?}");
+
+            let key = found.last().copied().unwrap_or_else(|| self.random.u64(..self.key_count));
+            match self.random.u8(..4) {
+                0 => tx.put(&self.table, &key, 1).map(|()| _ = model.insert(key, 1)),
+                1 => Ok(()),
+                _ => tx.delete(&self.table, &key).map(|()| _ = model.remove(&key)),
+            }
+            .unwrap();
+        }
+        assert_eq!(entries(tx.range(&self.table, ..)), Vec::from_iter(model));
+    }
+
     /// A write to one key refuses a serializable scanner exactly if its scan went over that key.
     fn check_phantom(&mut self) {
         let (bounds, elsewhere) = (self.bounds(), texts(self.db));
@@ -152,6 +181,16 @@ fn scans_agree_with_a_btree_map() {
             held.truncate(3);
             held.iter().for_each(|(snapshot, model)| run.check_snapshot(snapshot, model));
             run.check_transaction();
+        }
+    });
+}
+
+#[test]
+fn scans_that_stop_early_and_write_where_they_stopped_agree_with_a_btree_map() {
+    for_each_seed(&[6, 20, 60], |run| {
+        for _ in 0..20 {
+            run.commit_and_collect();
+            run.check_short_scans();
         }
     });
 }
