@@ -93,6 +93,7 @@ impl Setup {
     pub const SURREALMX_LOG: Self = Self::new("surrealmx-log", Product::Surrealmx, Class::Unsynced);
     const SURREALMX_SYNC: Self = Self::new("surrealmx-sync", Product::Surrealmx, Class::Synced);
     const FJALL_SYNC: Self = Self::new("fjall-sync", Product::Fjall, Class::Synced);
+    const FJALL_LOG: Self = Self::new("fjall-log", Product::Fjall, Class::Unsynced);
     pub const LMDB_NO_SYNC: Self = Self::new("lmdb-no-sync", Product::Lmdb, Class::Unsynced);
     pub const LMDB_SYNC: Self = Self::new("lmdb-sync", Product::Lmdb, Class::Synced);
     pub const MUTEX: Self = Self::new("mutex-hashmap", Product::Mutex, Class::Memory);
@@ -104,9 +105,11 @@ impl Setup {
         Self::PERIODIC,
         Self::SYNC,
         Self::SURREALMX,
+        Self::SURREALMX_LOG,
         Self::SURREALMX_SYNC,
         Self::LMDB_NO_SYNC,
         Self::LMDB_SYNC,
+        Self::FJALL_LOG,
         Self::FJALL_SYNC,
     ];
 
@@ -129,7 +132,7 @@ impl Setup {
         Self::SURREALMX_LOG,
         Self::SURREALMX_LOG.alternative("surrealmx-async-log"),
         Self::LMDB_NO_SYNC,
-        Self::new("fjall-log", Product::Fjall, Class::Unsynced),
+        Self::FJALL_LOG,
         #[cfg(feature = "rocksdb")]
         Self::new("rocksdb-log", Product::Rocksdb, Class::Unsynced),
         Self::SYNC,

@@ -74,46 +74,21 @@ impl Row {
 }
 
 impl Sweep {
-    /// Loads each engine once, then takes turns among them so that drift touches all alike.
+    /// Loads the engines afresh for each thread count. A turn on several threads leaves LMDB a long
+    /// free list, which would halve its later speed on one.
     pub fn measure(
         options: &Options,
         workload: Workload,
         setups: &[Setup],
         threads: &[u16],
     ) -> Result<Self> {
-        let name = workload.name();
-        let failed = |setup: Setup| format!("{} failed on {}", setup.name, workload.name());
-        eprintln!("{name}: loading {} engines", setups.len());
-        let mut entrants = Vec::new();
-        for &setup in setups {
-            let contender = match workload.warehouses() {
-                Some(warehouses) => tpcc::enter(setup, warehouses, options.scratch()?),
-                None => harness::enter(setup, workload, options.scratch()?),
-            };
-            let mut contender = contender.with_context(|| failed(setup))?;
-            contender.run(1, WARM_UP).with_context(|| failed(setup))?;
-            entrants.push((contender, Row { setup, samples: vec![Vec::new(); threads.len()] }));
+        let mut rows: Vec<Row> =
+            setups.iter().map(|&setup| Row { setup, samples: Vec::new() }).collect();
+        for &count in threads {
+            let column = take_turns(options, workload, setups, count)?;
+            rows.iter_mut().zip(column).for_each(|(row, samples)| row.samples.push(samples));
         }
-        // Otherwise it would only make LMDB fault on every mapped page that it writes again.
-        if workload.is_synced() {
-            flush_files(options)?;
-        }
-        for round in 1..=options.rounds {
-            eprint!("{name}: round {round} of {}, threads", options.rounds);
-            for (column, &count) in threads.iter().enumerate() {
-                eprint!(" {count}");
-                for (contender, row) in &mut entrants {
-                    let sample = contender.run(count.into(), options.duration);
-                    row.samples[column].push(sample.with_context(|| failed(row.setup))?);
-                }
-            }
-            eprintln!();
-        }
-        let audited = entrants.into_iter().map(|(contender, row)| {
-            contender.audit().with_context(|| failed(row.setup))?;
-            Ok(row)
-        });
-        Ok(Self { workload, threads: threads.to_vec(), rows: audited.collect::<Result<_>>()? })
+        Ok(Self { workload, threads: threads.to_vec(), rows })
     }
 
     pub fn row(&self, setup: Setup) -> Option<&Row> {
@@ -207,6 +182,44 @@ impl Sweep {
         let panels = [Class::Memory, Class::Unsynced, Class::Synced].map(panel);
         panels.into_iter().filter(|panel| !panel.entries.is_empty()).collect()
     }
+}
+
+/// Each engine's samples on `threads` threads. They take turns so that drift touches all alike.
+fn take_turns(
+    options: &Options,
+    workload: Workload,
+    setups: &[Setup],
+    threads: u16,
+) -> Result<Vec<Vec<Sample>>> {
+    let failed = |setup: Setup| format!("{} failed on {}", setup.name, workload.name());
+    eprint!("{}: {} engines, threads {threads}, round", workload.name(), setups.len());
+    let mut entrants = Vec::new();
+    for &setup in setups {
+        let contender = match workload.warehouses() {
+            Some(warehouses) => tpcc::enter(setup, warehouses, options.scratch()?),
+            None => harness::enter(setup, workload, options.scratch()?),
+        };
+        let mut contender = contender.with_context(|| failed(setup))?;
+        contender.run(1, WARM_UP).with_context(|| failed(setup))?;
+        entrants.push((setup, contender, Vec::new()));
+    }
+    // Otherwise it would only make LMDB fault on every mapped page that it writes again.
+    if workload.is_synced() {
+        flush_files(options)?;
+    }
+    for round in 1..=options.rounds {
+        eprint!(" {round}");
+        for (setup, contender, samples) in &mut entrants {
+            let sample = contender.run(threads.into(), options.duration);
+            samples.push(sample.with_context(|| failed(*setup))?);
+        }
+    }
+    eprintln!();
+    let audited = entrants.into_iter().map(|(setup, contender, samples)| {
+        contender.audit().with_context(|| failed(setup))?;
+        Ok(samples)
+    });
+    audited.collect()
 }
 
 /// Writes out what loading left in the page cache, lest one engine's sync pay for it.
