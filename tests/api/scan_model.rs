@@ -1,7 +1,7 @@
 //! Seeded random scans, compared with a `BTreeMap`.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, ControlFlow, RangeBounds};
 
 use anabranch::types::Counter;
 use anabranch::{Database, Isolation, OrderedTable, Range, Snapshot, Transaction};
@@ -108,9 +108,25 @@ impl Run<'_> {
             }
             let length = self.random.usize(1..=3);
             wanted.truncate(length);
-            let mut scan = tx.range(&self.table, bounds).unwrap();
-            let mut next = || if is_from_front { scan.next() } else { scan.next_back() };
-            let found = Vec::from_iter((0..length).map_while(|_| Some(next()?.unwrap().0)));
+            let mut found = Vec::new();
+            let mut take = |key: u64| {
+                found.push(key);
+                if found.len() < length {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                }
+            };
+            if is_from_front && self.random.bool() {
+                tx.range_with(&self.table, bounds, |key, _| take(*key)).unwrap();
+            } else {
+                let mut keys = tx.range(&self.table, bounds).unwrap().map(|entry| entry.unwrap().0);
+                let _ = if is_from_front {
+                    keys.try_for_each(take)
+                } else {
+                    keys.rev().try_for_each(take)
+                };
+            }
             assert_eq!(found, wanted, "in {bounds:?}");
 
             let key = found.last().copied().unwrap_or_else(|| self.random.u64(..self.key_count));
