@@ -3,14 +3,19 @@
 use std::num::NonZeroU32;
 
 use anabranch::{Error, Stats};
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::extract::{DefaultBodyLimit, Path, Request, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Json, Router, middleware};
 use serde::Deserialize;
 
 use crate::meter::{Call, CallId, Meter, Name, Usage};
+
+const MAX_BODY_BYTES: usize = 4096;
 
 pub fn router(meter: Meter) -> Router {
     Router::new()
@@ -18,7 +23,19 @@ pub fn router(meter: Meter) -> Router {
         .route("/tenants/{tenant}/calls", post(charge))
         .route("/tenants/{tenant}/usage", get(usage))
         .route("/stats", get(stats))
+        .layer(middleware::map_request(read_body))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .with_state(meter)
+}
+
+/// An answer that comes before the end of the body closes the connection, and the client, unless
+/// it is told so, loses its next request.
+async fn read_body(
+    head: Parts,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<Request, impl IntoResponse> {
+    body.map(|body| Request::from_parts(head, body.into()))
+        .map_err(|rejection| ([(header::CONNECTION, "close")], rejection))
 }
 
 #[derive(Deserialize)]

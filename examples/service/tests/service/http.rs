@@ -1,11 +1,12 @@
 //! Drives the service over HTTP, in a process of its own that real signals stop.
 
-use std::io::{BufRead, BufReader, Lines, Write};
+use std::io::{BufRead, BufReader, Lines, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::thread;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use ureq::Agent;
@@ -79,6 +80,18 @@ impl Service {
         assert_eq!(usage["remaining_units"], granted - 2 * calls);
         assert_eq!(usage["recent_calls"].as_array().unwrap().len() as i64, calls.min(10));
         calls
+    }
+
+    /// All that comes back on one connection, if `rest` is sent a while after `head`.
+    fn exchange(&self, head: &str, rest: &str) -> String {
+        let mut connection = TcpStream::connect(self.address).unwrap();
+        connection.set_read_timeout(Some(PATIENCE)).unwrap();
+        connection.write_all(head.as_bytes()).unwrap();
+        thread::sleep(Duration::from_millis(100));
+        connection.write_all(rest.as_bytes()).unwrap();
+        let mut answers = String::new();
+        connection.read_to_string(&mut answers).unwrap();
+        answers
     }
 
     fn signal(&self, name: &str) {
@@ -179,6 +192,33 @@ fn a_bad_request_is_refused_and_charges_nothing() {
     assert_eq!(service.call("nobody", "search"), Some(429));
     assert_eq!(service.get("/tenants/nobody/usage"), Err(404));
     assert_eq!(service.audit("acme", 10), 0);
+}
+
+#[test]
+fn a_refusal_keeps_the_connection_even_if_the_body_comes_late() {
+    let dir = tempfile::tempdir().unwrap();
+    let service = Service::start(dir.path());
+    for (path, content_type, status) in [
+        ("/tenants/a%2Fb/calls", "application/json", 400),
+        ("/nowhere", "application/json", 404),
+        ("/stats", "application/json", 405),
+        ("/tenants/acme/calls", "text/plain", 415),
+    ] {
+        let head = format!(
+            "POST {path} HTTP/1.1\r\ncontent-type: {content_type}\r\ncontent-length: 2\r\n\r\n"
+        );
+        let answers = service.exchange(&head, "{}GET /stats HTTP/1.1\r\nconnection: close\r\n\r\n");
+        assert!(answers.starts_with(&format!("HTTP/1.1 {status}")), "{answers}");
+        assert!(answers.contains("HTTP/1.1 200"), "{answers}");
+    }
+}
+
+#[test]
+fn a_body_past_the_limit_is_refused_with_notice_that_the_connection_closes() {
+    let dir = tempfile::tempdir().unwrap();
+    let head = "POST /tenants/acme/calls HTTP/1.1\r\ncontent-length: 1000000\r\n\r\n";
+    let answer = Service::start(dir.path()).exchange(head, &" ".repeat(4097));
+    assert!(answer.starts_with("HTTP/1.1 413") && answer.contains("connection: close"), "{answer}");
 }
 
 #[cfg(feature = "nats")]
