@@ -74,8 +74,8 @@ impl Row {
 }
 
 impl Sweep {
-    /// Loads the engines afresh for each thread count. A turn on several threads leaves LMDB a long
-    /// free list, which would halve its later speed on one.
+    /// Loads the engines afresh for each thread count, because a turn on several threads halves
+    /// LMDB's later speed on one.
     pub fn measure(
         options: &Options,
         workload: Workload,

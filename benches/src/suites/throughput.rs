@@ -15,7 +15,7 @@ pub fn compare(options: &Options) -> Result<Report> {
     sweep_all(options, "compare", &workloads, &[1, 2, 4, 8, 16, 64], Setup::ALL)
 }
 
-/// The part of `compare` that has targets.
+/// The headline workloads of `compare`, on the engines that lead in some row.
 pub fn compare_leading(options: &Options) -> Result<Report> {
     let workloads = [Read, Mixed, Transfer, Hot, Durable];
     sweep_all(options, "compare", &workloads, &[1, 2, 8, 64], Setup::LEADING)
