@@ -441,7 +441,9 @@ pub enum Divergence {
     #[error("the message is damaged, or from a later release")]
     Unreadable,
     /// The log is empty, but a snapshot or the replica's directory has data.
-    #[error("the log is empty, but a snapshot or the directory has data; seed a new cluster")]
+    #[error(
+        "the log is empty, but a snapshot or the directory has data; seed a new cluster, whose replicas need new directories"
+    )]
     LostLog,
     /// A seed was given for a log that has a cluster already.
     #[error("the log has a cluster already, so it cannot be seeded")]

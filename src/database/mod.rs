@@ -374,7 +374,8 @@ impl Database {
     ///
     /// # Errors
     ///
-    /// [`Error::Halted`] if the journal failed, now or earlier. The directory is freed all the same.
+    /// [`Error::Halted`] if the journal failed, now or earlier, or a replica has halted. The directory is
+    /// freed all the same.
     pub fn close(&self) -> Result<()> {
         self.0.close()
     }

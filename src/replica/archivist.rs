@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::time::Instant;
 
-use super::cache::Cache;
+use super::cache::{Cache, Use};
 use super::ledger::Ledger;
 use super::log::{Connection, SnapshotName, is_transient};
 use super::message::Control;
@@ -42,7 +42,15 @@ struct Jobs {
 struct Capture {
     ledger: Ledger,
     tables: BTreeMap<TableId, Arc<dyn AnyTable>>,
-    publishes: bool,
+    purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// For the directory alone.
+    Save(Use),
+    /// For the log's store too.
+    Publish,
 }
 
 impl Archive {
@@ -56,8 +64,9 @@ impl Archive {
         node: &Node,
         ledger: &Ledger,
         tables: &BTreeMap<TableId, Arc<dyn AnyTable>>,
-        publishes: bool,
+        purpose: Purpose,
     ) {
+        let publishes = purpose == Purpose::Publish;
         if !publishes && !self.has_cache {
             return;
         }
@@ -68,11 +77,15 @@ impl Archive {
         }
         drop(standing);
         let mut jobs = self.jobs.lock();
-        let publishes = publishes || jobs.capture.as_ref().is_some_and(|waiting| waiting.publishes);
+        // It takes on the duty of the one that it replaces, unless others must not start from it.
+        let purpose = match (purpose, jobs.capture.as_ref().map(|waiting| waiting.purpose)) {
+            (Purpose::Save(Use::Any), Some(Purpose::Publish)) => Purpose::Publish,
+            _ => purpose,
+        };
         let replaced = jobs.capture.replace(Capture {
             ledger: ledger.clone(),
             tables: tables.clone(),
-            publishes,
+            purpose,
         });
         drop(jobs);
         replaced.inspect(|capture| release_history(node, capture.ledger.window.start));
@@ -122,13 +135,17 @@ fn poll_extent(node: &Node) {
 
 fn write(node: &Node, capture: &Capture, cache: Option<&Cache>) {
     let (name, started) = (capture.ledger.snapshot_name(), Instant::now());
+    let (publishes, fit_for) = match capture.purpose {
+        Purpose::Save(fit_for) => (false, fit_for),
+        Purpose::Publish => (true, Use::Any),
+    };
     let encoded =
         surviving_panics("a snapshot", || snapshot::encode(&capture.ledger, &capture.tables))
             .unwrap_or_else(|| Err(panicked()));
     release_history(node, capture.ledger.window.start);
     let outcome = encoded.map(Arc::new).and_then(|bytes| {
-        let saved = cache.map_or(Ok(()), |cache| cache.save(&bytes));
-        let published = if capture.publishes { publish(node, name, &bytes) } else { Ok(()) };
+        let saved = cache.map_or(Ok(()), |cache| cache.save(&bytes, fit_for));
+        let published = if publishes { publish(node, name, &bytes) } else { Ok(()) };
         published.and(saved).map(|()| bytes.len())
     });
     match &outcome {
@@ -140,7 +157,7 @@ fn write(node: &Node, capture: &Capture, cache: Option<&Cache>) {
     let mut standing = node.standing.lock();
     standing.checkpoints += u64::from(outcome.is_ok());
     standing.failed_checkpoints += u64::from(outcome.is_err());
-    if capture.publishes {
+    if publishes {
         standing.published = (name.position, outcome.err());
     }
     drop(standing);

@@ -5,6 +5,7 @@ use std::sync::mpsc;
 use std::time::Instant;
 
 use super::archivist::upload;
+use super::cache::{Saved, Use};
 use super::follower::load_newest;
 use super::ledger::Ledger;
 use super::log::{ClusterId, Connection, Extent, Position, SnapshotName, is_transient};
@@ -23,6 +24,7 @@ pub(super) struct Bootstrap<'a> {
     cached: Option<Snapshot<'a>>,
     /// Whether the directory has been a cluster's, which even a damaged snapshot shows.
     has_joined_before: bool,
+    can_resume: bool,
     rules: Rules,
     seed: Option<&'a MakeSeed<'a>>,
     /// What the cluster is called if this replica founds it.
@@ -30,12 +32,14 @@ pub(super) struct Bootstrap<'a> {
 }
 
 impl<'a> Bootstrap<'a> {
-    pub fn new(cached: &'a [u8], rules: Rules, seed: Option<&'a MakeSeed<'a>>) -> Self {
-        let (snapshot, has_joined_before) = (Snapshot::read(cached).ok(), !cached.is_empty());
-        if snapshot.is_none() && has_joined_before {
+    pub fn new(saved: Option<&'a Saved>, rules: Rules, seed: Option<&'a MakeSeed<'a>>) -> Self {
+        let cached = saved.and_then(|saved| Snapshot::read(&saved.snapshot).ok());
+        let has_joined_before = saved.is_some();
+        if cached.is_none() && has_joined_before {
             tracing::warn!("the directory's snapshot is damaged; starting from the log");
         }
-        Self { cached: snapshot, has_joined_before, rules, seed, offered: ClusterId(random()) }
+        let can_resume = saved.is_some_and(|saved| saved.fit_for == Use::Any);
+        Self { cached, has_joined_before, can_resume, rules, seed, offered: ClusterId(random()) }
     }
 
     /// Loads the starting state, and gives the position at which the replica will have caught up.
@@ -73,8 +77,11 @@ impl<'a> Bootstrap<'a> {
             } else if cached.position > extent.last {
                 return Err(cached.position.diverged(Divergence::Rewritten));
             }
-            self.cached.take_if(|_| cached < oldest);
-            oldest.position = oldest.position.max(cached.position.next());
+            if self.can_resume && cached >= oldest {
+                oldest.position = cached.position.next();
+            } else {
+                self.cached = None;
+            }
         }
         if !load_newest(log, oldest, &mut |snapshot| machine.load(snapshot))? {
             let empty = founding.filter(|founding| !founding.is_seeded);

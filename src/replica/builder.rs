@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::archivist::Archive;
 use super::bootstrap::{Bootstrap, MakeSeed};
-use super::cache::Cache;
+use super::cache::{Cache, Use};
 use super::follower;
 use super::log::{Connector, Log, Position};
 use super::machine::Machine;
@@ -147,17 +147,17 @@ impl Builder {
         let (settings, declarations) = (self.settings.clone(), self.declarations.clone());
         let (seed, rules, disk) = (self.seed.take(), self.rules, settings.clock_and_disk().1);
         let cache = self.directory.as_ref().map(|path| Cache::open(disk, path)).transpose()?;
-        let cached = cache.as_ref().map(Cache::read).transpose()?.unwrap_or_default();
+        let cached = cache.as_ref().map(Cache::read).transpose()?.flatten();
         let (db, mut machine) = self.connect(cache)?;
 
         let (settings, declarations) = (&settings, &declarations);
         let seed =
             seed.map(|path| move |ledger| first_snapshot(settings, &path, declarations, ledger));
         let seed = seed.as_ref().map(|seed| seed as &MakeSeed<'_>);
-        let caught_up_at = Bootstrap::new(&cached, rules, seed).run(&mut machine)?;
+        let caught_up_at = Bootstrap::new(cached.as_ref(), rules, seed).run(&mut machine)?;
         // From now on the directory says whose it is, so that a lost log cannot pass for a new cluster.
-        if cached.is_empty() {
-            machine.save();
+        if cached.is_none() {
+            machine.save(Use::Any);
         }
         drop(cached);
 

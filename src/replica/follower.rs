@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use super::cache::Use;
 use super::log::{Connection, Position, SnapshotName, is_transient};
 use super::machine::Machine;
 use super::snapshot::Snapshot;
@@ -10,6 +11,7 @@ use crate::sync::thread;
 use crate::{Error, Result};
 
 pub(super) fn run(mut machine: Machine) {
+    let mut own_failure = None;
     while machine.node.is_running() {
         match follow(&mut machine) {
             Ok(()) => {}
@@ -18,16 +20,29 @@ pub(super) fn run(mut machine: Machine) {
                 machine.node.outbox.note_failure(cause);
                 thread::sleep(machine.node.log.patience() / 10);
             }
-            Err(cause) => machine.node.halt(cause),
+            Err(cause) => {
+                own_failure = Some(cause.clone());
+                machine.node.halt(cause);
+            }
         }
     }
-    // Other causes may have stopped it within a message, or put its state in doubt. With these it may have
-    // the last copy of what the log has lost.
-    use Divergence::{Gap, OtherCluster, Rewritten};
-    let halted = machine.node.standing.lock().halted.clone();
-    if matches!(halted, None | Some(Error::Diverged { cause: Gap | OtherCluster | Rewritten, .. }))
-    {
-        machine.save();
+    // Another thread may have halted it first, but only its own failure says where it stopped.
+    let failure = own_failure.or_else(|| machine.node.standing.lock().halted.clone());
+    if let Some(fit_for) = failure.as_ref().map_or(Some(Use::Any), use_after) {
+        machine.save(fit_for);
+    }
+}
+
+/// What the state is still good for after a halt. If the log cannot be followed any
+/// further, it may be the last copy of what has been committed.
+fn use_after(cause: &Error) -> Option<Use> {
+    match cause {
+        Error::Diverged { cause: Divergence::Hash | Divergence::Unreadable, .. } => {
+            Some(Use::SeedOnly)
+        }
+        Error::Diverged { .. } => Some(Use::Any),
+        // It lacks a type, or has met a panic. The log is sound, so a restart goes on from the last save.
+        _ => None,
     }
 }
 

@@ -8,7 +8,8 @@ use std::mem;
 
 use smallvec::SmallVec;
 
-use super::archivist::Archive;
+use super::archivist::{Archive, Purpose};
+use super::cache::Use;
 use super::ledger::{Admission, Ledger, Objection};
 use super::log::{Entry, Position};
 use super::message::{Control, Mark, MemberId, Message, Record};
@@ -141,7 +142,8 @@ impl Machine {
         self.ledger.hash = crc32fast::hash(&batch.hashed);
         self.remember();
         if self.ledger.end_message(entry.bytes.len() as u64, admission, batch.wants_snapshot) {
-            self.archive.capture(&self.node, &self.ledger, &self.tables, batch.is_own);
+            let purpose = if batch.is_own { Purpose::Publish } else { Purpose::Save(Use::Any) };
+            self.archive.capture(&self.node, &self.ledger, &self.tables, purpose);
         }
         self.node.advance(&self.ledger);
         if batch.is_own
@@ -340,8 +342,8 @@ impl Machine {
     }
 
     /// Has the archivist save the present state in the replica's directory, if it has one.
-    pub fn save(&self) {
-        self.archive.capture(&self.node, &self.ledger, &self.tables, false);
+    pub fn save(&self, fit_for: Use) {
+        self.archive.capture(&self.node, &self.ledger, &self.tables, Purpose::Save(fit_for));
     }
 }
 

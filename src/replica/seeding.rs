@@ -41,7 +41,7 @@ pub(super) fn first_snapshot(
 }
 
 fn from_replica(cache: &Cache, declarations: &Declarations, founded: Ledger) -> Result<Vec<u8>> {
-    let bytes = cache.read()?;
+    let bytes = cache.read()?.ok_or_else(|| cache.corrupt())?.snapshot;
     let Snapshot { ledger: old, tables } = Snapshot::read(&bytes).map_err(|_| cache.corrupt())?;
     let logged = old.tables.values().map(|table| (table.info.clone(), table.is_written));
     let mut writer = Writer::new(&founded.seeded(old.clock, logged));

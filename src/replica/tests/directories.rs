@@ -117,21 +117,80 @@ fn after_a_lost_log_a_directory_is_refused_and_can_seed_a_new_cluster() {
 }
 
 #[test]
+fn a_directory_whose_first_join_failed_can_found_a_cluster() {
+    let (foreign, dir) = (Network::new(), tempfile::tempdir().unwrap());
+    foreign.append(b"foreign"[..].into());
+    assert_eq!(
+        divergence(in_directory(&foreign, dir.path()).err().unwrap()),
+        Divergence::Unreadable
+    );
+    assert_eq!(in_directory(&Network::new(), dir.path()).unwrap().count(0), None);
+}
+
+#[test]
+fn a_replica_that_halts_at_a_foreign_message_leaves_a_seed_with_every_commit() {
+    let (network, dir) = (Network::new(), tempfile::tempdir().unwrap());
+    let member = in_directory(&network, dir.path()).unwrap();
+    (0..3).for_each(|_| _ = member.bump(0).unwrap());
+    network.append(b"foreign"[..].into());
+    assert_eq!(divergence(member.await_halt()), Divergence::Unreadable);
+    assert_fails!(member.db.close(), Error::Halted { .. });
+
+    let cause = |network| divergence(in_directory(network, dir.path()).err().unwrap());
+    let (empty, new) = (Network::new(), Network::new());
+    assert_eq!([&network, &empty].map(cause), [Divergence::Unreadable, Divergence::LostLog]);
+    assert_eq!(Member::join_with(&new, |it| it.seed(dir.path())).count(0), Some(3));
+    assert_eq!(cause(&new), Divergence::OtherCluster);
+}
+
+#[test]
+fn a_fault_at_any_step_of_a_halted_replicas_save_leaves_the_old_snapshot_or_the_seed() {
+    let mut struck = 0;
+    for fault in Fault::ALL {
+        for spared in 0.. {
+            let (network, disk) = (Network::new(), SimulatedDisk::new(spared as u64));
+            let settings = network.settings(0).simulated(Arc::new(disk.clone()));
+            let member = Member::join_with(&network, |it| {
+                it.settings(settings.clone()).directory("/replica")
+            });
+            member.bump(0).and_then(|_| member.db.checkpoint()).unwrap();
+            member.bump(0).unwrap();
+            disk.inject(fault, spared, |_| true);
+            network.append(b"foreign"[..].into());
+            member.await_halt();
+            drop(member);
+            let was_struck = disk.struck().is_some();
+            disk.fail_power(Survival::Random);
+
+            let founder =
+                Member::join_with(&Network::new(), |it| it.settings(settings).seed("/replica"));
+            let count = founder.count(0);
+            assert!(
+                count == Some(2) || (count == Some(1) && was_struck),
+                "{fault:?} after {spared}"
+            );
+            if !was_struck {
+                break;
+            }
+            struck += 1;
+        }
+    }
+    assert!(struck >= 20, "only {struck} faults struck");
+}
+
+#[test]
 fn a_damaged_directory_founds_no_cluster_and_is_left_as_it_is() {
     let dir = tempfile::tempdir().unwrap();
     let (member, file) =
         (in_directory(&Network::new(), dir.path()).unwrap(), dir.path().join(FILE));
     member.bump(0).and_then(|_| member.db.close()).unwrap();
-    let damaged = fs::read(&file).unwrap().split_off(1);
-    fs::write(&file, &damaged).unwrap();
-
-    let lost = Network::new();
-    assert_eq!(divergence(in_directory(&lost, dir.path()).err().unwrap()), Divergence::LostLog);
-    for bytes in [&damaged[..], &[]] {
-        assert_eq!(fs::read(&file).unwrap(), damaged);
-        fs::write(&file, bytes).unwrap();
+    let (whole, lost) = (fs::read(&file).unwrap(), Network::new());
+    for damaged in [&whole[1..], &whole[..4], &[]] {
+        fs::write(&file, damaged).unwrap();
+        assert_eq!(divergence(in_directory(&lost, dir.path()).err().unwrap()), Divergence::LostLog);
         let seeded = Member::try_join(&lost, |it| it.seed(dir.path()));
         assert_fails!(seeded, error @ Error::Corrupt { .. } if error.to_string().contains("another replica's"));
+        assert_eq!(fs::read(&file).unwrap(), damaged);
     }
     assert!(lost.contents().entries.is_empty());
 }

@@ -1,9 +1,10 @@
 //! A replica that cannot be sure of its log halts, with the cause.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::network::LineState;
-use super::{Divergence, Member, Network, assert_fails, divergence};
+use super::{Builder, Divergence, Member, Network, assert_fails, divergence, latest};
 use crate::Error;
 use crate::replica::memory::Contents;
 use crate::types::{Context, DataType, Refusal};
@@ -97,34 +98,30 @@ fn an_empty_log_beside_snapshots_founds_no_cluster() {
     assert_eq!(divergence(Member::try_join(&network, |it| it).err().unwrap()), Divergence::LostLog);
 }
 
-#[test]
-fn replicas_whose_counters_differ() {
-    struct Scaled<const FACTOR: i64>;
+struct Scaled<const FACTOR: i64>;
 
-    impl<const FACTOR: i64> DataType for Scaled<FACTOR> {
-        const NAME: &'static str = "test.scaled";
-        const MERGES: bool = true;
-        type Effect = i64;
-        type State = i64;
-        type Value = i64;
+impl<const FACTOR: i64> DataType for Scaled<FACTOR> {
+    const NAME: &'static str = "test.scaled";
+    const MERGES: bool = true;
+    type Effect = i64;
+    type State = i64;
+    type Value = i64;
 
-        fn compose(earlier: &mut i64, later: i64) {
-            *earlier += later;
-        }
-
-        fn apply(
-            sum: Option<&i64>,
-            amount: i64,
-            _: &Context<'_, i64>,
-        ) -> Result<Option<i64>, Refusal> {
-            Ok(Some(sum.unwrap_or(&0) + FACTOR * amount))
-        }
-
-        fn value(sum: &i64) -> i64 {
-            *sum
-        }
+    fn compose(earlier: &mut i64, later: i64) {
+        *earlier += later;
     }
 
+    fn apply(sum: Option<&i64>, amount: i64, _: &Context<'_, i64>) -> Result<Option<i64>, Refusal> {
+        Ok(Some(sum.unwrap_or(&0) + FACTOR * amount))
+    }
+
+    fn value(sum: &i64) -> i64 {
+        *sum
+    }
+}
+
+#[test]
+fn replicas_whose_counters_differ() {
     let network = Network::new();
     let one = Member::join_with(&network, |it| it.table::<u8, Scaled<1>>("scaled"));
     let two = Member::join_with(&network, |it| it.table::<u8, Scaled<2>>("scaled"));
@@ -135,9 +132,36 @@ fn replicas_whose_counters_differ() {
 }
 
 #[test]
-fn no_damage_to_a_message_makes_a_replica_panic_or_hang() {
+fn a_state_in_doubt_can_seed_a_cluster_but_a_restart_computes_it_again() {
+    let (network, dir) = (Network::new(), tempfile::tempdir().unwrap());
+    let right = Member::join_with(&network, |it| it.table::<u8, Scaled<1>>("scaled"));
+    let wrong =
+        Member::join_with(&network, |it| it.table::<u8, Scaled<2>>("scaled").directory(dir.path()));
+    // So that it sends nothing that would halt the other.
+    wrong.line.set(LineState::Mute);
+    let table = right.db.table::<u8, Scaled<1>>("scaled").unwrap();
+    right.bump(0).unwrap();
+    right.db.write(|tx| tx.update(&table, &0, 1)).unwrap();
+    right.bump(0).unwrap();
+    assert_eq!(divergence(wrong.await_halt()), Divergence::Hash);
+    drop(wrong);
+
+    let state = |network: &Network, from: fn(Builder, PathBuf) -> Builder| {
+        let member = Member::join_with(network, |it| {
+            from(it.table::<u8, Scaled<1>>("scaled"), dir.path().into())
+        });
+        let table = member.db.table::<u8, Scaled<1>>("scaled").unwrap();
+        (member.count(0), latest(&member.db, &table, &0))
+    };
+    assert_eq!(state(&Network::new(), Builder::seed), (Some(1), Some(2)));
+    assert_eq!(state(&network, Builder::directory), (Some(2), Some(1)));
+}
+
+#[test]
+fn no_damage_to_a_message_makes_a_replica_panic_or_hang_or_costs_an_earlier_commit() {
     let network = Network::new();
     let member = Member::join(&network);
+    member.bump(0).unwrap();
     member
         .db
         .write(|tx| {
@@ -146,6 +170,7 @@ fn no_damage_to_a_message_makes_a_replica_panic_or_hang() {
         .unwrap();
     member.line.crash(&member.db);
     let tape = network.tape();
+    let mut seeded = 0;
     for place in 0..tape.last().unwrap().bytes.len() {
         let network = Network::new();
         for (number, entry) in tape.iter().enumerate() {
@@ -155,10 +180,17 @@ fn no_damage_to_a_message_makes_a_replica_panic_or_hang() {
             }
             network.append(bytes.into());
         }
-        match Member::try_join(&network, |it| it) {
+        let dir = tempfile::tempdir().unwrap();
+        match Member::try_join(&network, |it| it.directory(dir.path())) {
+            Err(Error::Diverged { cause: Divergence::Unreadable, .. }) => {
+                let founder = Member::join_with(&Network::new(), |it| it.seed(dir.path()));
+                assert_eq!(founder.count(0), Some(1), "byte {place}");
+                seeded += 1;
+            }
             Ok(_)
             | Err(Error::Diverged { .. } | Error::Decode { .. } | Error::Undeclared { .. }) => {}
             Err(other) => panic!("byte {place}: {other:?}"),
         }
     }
+    assert!(seeded > 0);
 }
