@@ -109,7 +109,10 @@ impl Node {
     /// Stops following the log, for good. Reads go on.
     pub fn halt(&self, cause: Error) {
         tracing::error!(%cause, "the replica has halted");
-        self.standing.lock().halted.get_or_insert(cause);
+        // Both under the lock, so that whoever has seen either the halt or a refusal finds the other.
+        let mut standing = self.standing.lock();
+        self.outbox.refuse(halted(standing.halted.get_or_insert(cause).clone()));
+        drop(standing);
         self.release_callers();
     }
 

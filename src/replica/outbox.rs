@@ -292,6 +292,11 @@ impl Outbox {
         self.state.lock().join_after = None;
     }
 
+    /// The part of [`end`](Self::end) that wakes nobody, and so can be done under another lock.
+    pub fn refuse(&self, refusal: Error) {
+        self.state.lock().end.get_or_insert(refusal);
+    }
+
     /// Sends nothing more. Unsent and later records get `refusal`. Only the first call counts.
     pub fn end(&self, cause: &Error, refusal: &Error) {
         let mut answers = Answers::new();

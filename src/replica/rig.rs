@@ -6,6 +6,7 @@ use super::MemoryLog;
 use super::ledger::{Admission, Ledger};
 use super::log::{Cursor, Position};
 use super::message::{Control, Message, Record};
+use super::node::Node;
 use super::outbox::{Fate, Outbox, Sender};
 use crate::sync::{Arc, Mutex};
 use crate::{Error, Result, Timestamp};
@@ -16,7 +17,7 @@ const NEVER: Duration = Duration::from_secs(1 << 30);
 /// A member that has joined a log in memory.
 #[allow(missing_debug_implementations, reason = "only tests have it")]
 pub struct OutboxRig {
-    outbox: Arc<Outbox>,
+    node: Node,
     follower: Mutex<(Ledger, Box<dyn Cursor>)>,
 }
 
@@ -25,15 +26,20 @@ impl OutboxRig {
     pub fn joined() -> Result<Self> {
         let log = MemoryLog::new().connect(Arc::new(|| SystemTime::UNIX_EPOCH));
         let follower = Mutex::new((Ledger::default(), log.read_from(Position(1))?));
-        let rig = Self { outbox: Outbox::new(log, std::iter::empty()), follower };
-        rig.outbox.join_after(Position::ZERO);
+        let outbox = Outbox::new(Arc::clone(&log), std::iter::empty());
+        let rig = Self { node: Node::new(log, outbox, NEVER), follower };
+        rig.node.outbox.join_after(Position::ZERO);
         rig.apply_next().map(|_| rig)
     }
 
     /// Sends a record whose verdict will be `number`.
     pub async fn commit(&self, number: u64) -> Result<u64> {
         let record = Control::Published { position: Position(number), bytes: 0 }.encode();
-        self.outbox.submit(record, Instant::now() + NEVER, Sender::User).await.map(Timestamp::get)
+        self.node
+            .outbox
+            .submit(record, Instant::now() + NEVER, Sender::User)
+            .await
+            .map(Timestamp::get)
     }
 
     /// Waits for the next message, and gives the numbers of its records.
@@ -51,12 +57,17 @@ impl OutboxRig {
             }
         }
         let verdicts = numbers.iter().map(|number| Ok(Timestamp::new(*number))).collect();
-        self.outbox.applied(ledger, message.batch, Fate::Applied(verdicts));
+        self.node.outbox.applied(ledger, message.batch, Fate::Applied(verdicts));
         Ok(numbers)
     }
 
-    /// As when the replica halts or has closed.
-    pub fn end(&self) {
-        self.outbox.end(&Error::Closed, &Error::Closed);
+    /// As when following the log fails.
+    pub fn halt(&self) {
+        self.node.halt(Error::timed_out());
+    }
+
+    /// What the statistics would say.
+    pub fn is_halted(&self) -> bool {
+        !self.node.is_running()
     }
 }

@@ -39,12 +39,13 @@ fn a_record_that_is_queued_behind_a_batch_is_sent_and_gets_its_own_verdict() {
 #[test]
 fn a_commit_that_races_a_halt_is_refused_or_unknown_and_never_waits() {
     let seen = explore(Preemptions::AtMost(3), || {
-        let is_unknown = |rig: &OutboxRig| match block_on(rig.commit(1)) {
-            Err(Error::OutcomeUnknown { .. }) => true,
-            Err(Error::Closed) => false,
+        let outcome = |rig: &OutboxRig| match (rig.is_halted(), block_on(rig.commit(1))) {
+            (false, Err(Error::OutcomeUnknown { .. })) => "unknown",
+            (false, Err(Error::Halted { .. })) => "refused",
+            (true, Err(Error::Halted { .. })) => "refused, as the statistics foretold",
             other => panic!("{other:?}"),
         };
-        race(&joined(), is_unknown, OutboxRig::end).0
+        race(&joined(), outcome, OutboxRig::halt).0
     });
-    assert_eq!(seen, [false, true].into());
+    assert_eq!(seen, ["unknown", "refused", "refused, as the statistics foretold"].into());
 }
