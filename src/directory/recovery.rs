@@ -6,6 +6,7 @@ use super::copy::copy_segment;
 use super::replay::Replayed;
 use super::{Directory, End, Files, Found, Frozen, LiveRecords, NEW_SEGMENT_BYTES, Replay};
 use crate::disk::{Lock, Mode};
+use crate::format::batch::LAST_WRITABLE_CLOCK;
 use crate::format::frame::Record;
 use crate::format::manifest::Manifest;
 use crate::format::{FileName, Position};
@@ -26,7 +27,7 @@ pub(crate) struct Recovered<G> {
     pub files: Files,
     pub end: End,
     pub records: G,
-    /// Why it is not safe to append, if the disk had no room to make it so.
+    /// Why it is not safe to append, if the disk had no room to make it so or the clock is too high.
     pub halted: Option<Error>,
 }
 
@@ -83,6 +84,10 @@ pub(crate) fn recover<G: Gather>(
             }
         }
     }
+    // Further commits could take the files beyond what can be read.
+    let is_out_of_timestamps = end.clock > LAST_WRITABLE_CLOCK;
+    let halted = halted
+        .or_else(|| is_out_of_timestamps.then(|| dir.corrupt(FileName::Segment(end.segment), 0)));
     Ok(Recovered { lock, files, end, records: scan.records, halted })
 }
 

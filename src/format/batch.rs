@@ -11,7 +11,9 @@ pub(crate) const HEADER_BYTES: usize = 48;
 const MAGIC: [u8; 8] = *b"ANABRNCH";
 const CHECKED_BYTES: usize = HEADER_BYTES - 4;
 /// Above any clock that a database can reach, and low enough that arithmetic on it cannot overflow.
-pub(super) const MAX_TIMESTAMP: u64 = u64::MAX / 8 * 3;
+pub(crate) const MAX_TIMESTAMP: u64 = u64::MAX / 8 * 3;
+/// No database gets past this either, and from here no run can issue timestamps up to `MAX_TIMESTAMP`.
+pub(crate) const LAST_WRITABLE_CLOCK: Timestamp = Timestamp::new(5 << 60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {

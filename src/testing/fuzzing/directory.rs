@@ -11,7 +11,7 @@ use super::formats::{batch_of, forged_manifest, manifest_of};
 use super::input::Input;
 use super::sample::{Sample, encoded};
 use crate::codec::{self, Encoded, Encoding};
-use crate::format::batch::{self, Kind, Site};
+use crate::format::batch::{self, Kind, LAST_WRITABLE_CLOCK, Site};
 use crate::format::frame::{self, Change, Record, Update};
 use crate::format::manifest::SegmentInfo;
 use crate::format::{FileName, Format, TableId};
@@ -174,7 +174,12 @@ fn open(files: &Files, store: StoreKind, dir: &Path) -> Option<Contents> {
     let contents = read(&db).ok()?;
 
     // What was accepted must be safe to build on.
-    let added = db.table::<u8, Counter>("added").expect("a table can be added");
+    let added = db.table::<u8, Counter>("added");
+    if db.snapshot().timestamp() > LAST_WRITABLE_CLOCK {
+        assert!(matches!(added, Err(Error::Halted { .. })), "its timestamps could run out");
+        return Some(contents);
+    }
+    let added = added.expect("a table can be added");
     let mut tx = db.begin();
     tx.incr(&added, &0, 1).and_then(|()| tx.commit()).expect("a commit can be added");
     db.checkpoint().and_then(|()| db.close()).expect("what was read can be written");

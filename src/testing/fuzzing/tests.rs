@@ -1,5 +1,6 @@
 //! The checks on seeded random input, and the worst cases by name.
 
+use std::fs;
 use std::panic::{self, AssertUnwindSafe};
 
 use serde::de::IgnoredAny;
@@ -7,8 +8,12 @@ use serde::de::IgnoredAny;
 use super::input::Input;
 use super::sample::{Sample, decode_both, encoded};
 use super::{Verdict, data_types, directory, formats, sample};
-use crate::Limit;
-use crate::codec;
+use crate::format::batch::{self, Kind, LAST_WRITABLE_CLOCK, MAX_TIMESTAMP, Site};
+use crate::format::manifest::{Manifest, SegmentInfo};
+use crate::format::{FileName, Format, TableId, TableInfo};
+use crate::timestamp::Span;
+use crate::types::{Counter, DataType};
+use crate::{Database, Error, Limit, Retention, Timestamp, codec};
 
 const INPUT_BYTES: usize = 2048;
 
@@ -53,6 +58,38 @@ fn any_state_and_effect_that_decode_can_be_applied() {
 fn a_directory_is_refused_untouched_or_read_alike_by_both_stores() {
     let scratch = tempfile::tempdir().unwrap();
     check_seeds(300, |input| directory::check_opening(input, &scratch.path().join("data")));
+}
+
+#[test]
+fn a_directory_whose_clock_nears_the_formats_limit_takes_no_commit_and_stays_readable() {
+    let scratch = tempfile::tempdir().unwrap();
+    let last_writable = LAST_WRITABLE_CLOCK.get();
+    for clock in [last_writable, last_writable + 1, MAX_TIMESTAMP - 1, MAX_TIMESTAMP] {
+        let (dir, at) = (scratch.path().join(clock.to_string()), Timestamp::new(clock));
+        let mut manifest = Manifest::empty(0, Retention::Latest);
+        manifest.put_table(TableInfo::new(TableId::nth(0), "counters", Counter::NAME));
+        manifest.put_layer(Span { start: Timestamp::ZERO, end: at }, 0);
+        manifest.segments.push(SegmentInfo::starting_now(at));
+        fs::create_dir(&dir).unwrap();
+        fs::write(dir.join(FileName::Manifest.to_string()), manifest.encode()).unwrap();
+        for (file, kind) in
+            [(FileName::Checkpoint(at), Kind::Seal), (FileName::Segment(at), Kind::Start)]
+        {
+            let marker = batch::marker(Format::LATEST, kind, at, Site { salt: 0, file, offset: 0 });
+            fs::write(dir.join(file.to_string()), marker).unwrap();
+        }
+
+        for run in 0..2 {
+            let db = Database::open(&dir).unwrap();
+            let counters = db.table::<u8, Counter>("counters").unwrap();
+            match db.write(|tx| tx.incr(&counters, &0, 1)) {
+                Ok(()) => assert_eq!((clock, run), (last_writable, 0)),
+                Err(refusal) => assert!(matches!(refusal, Error::Halted { .. }), "{refusal}"),
+            }
+            let count = db.snapshot().get(&counters, &0).unwrap();
+            assert_eq!(count, (clock == last_writable).then_some(1));
+        }
+    }
 }
 
 #[cfg(feature = "replica")]
