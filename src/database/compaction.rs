@@ -193,7 +193,8 @@ impl Compaction<'_> {
     fn is_superseded(&self, record: &Record<'_>, irregularity: Option<&Irregularity>) -> bool {
         let replaced_at = irregularity.and_then(Irregularity::replaced_at);
         match replaced_at.filter(|ct| *ct < self.span.end) {
-            Some(ct) => record.stamps.ct < ct || record.update.is_format_1_deletion(),
+            // A deletion in that very commit stays, since it may hide a row of the same commit.
+            Some(ct) => record.stamps.ct < ct,
             None => irregularity.is_none() && record.update.is_format_1_deletion(),
         }
     }

@@ -1,19 +1,26 @@
 //! The checks on seeded random input, and the worst cases by name.
 
+use std::collections::BTreeMap;
 use std::fs;
+use std::hash::{Hash, Hasher};
 use std::panic::{self, AssertUnwindSafe};
+use std::path::Path;
 
 use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
 use super::input::Input;
 use super::sample::{Sample, decode_both, encoded};
 use super::{Verdict, data_types, directory, formats, sample};
+use crate::codec::{self, Encoded, Encoding};
 use crate::format::batch::{self, Kind, LAST_WRITABLE_CLOCK, MAX_TIMESTAMP, Site};
+use crate::format::frame::{self, Change, Update};
 use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableId, TableInfo};
-use crate::timestamp::Span;
-use crate::types::{Counter, DataType};
-use crate::{Database, Error, Limit, Retention, Timestamp, codec};
+use crate::time::Time;
+use crate::timestamp::{Span, Stamps};
+use crate::types::{Counter, DataType, Register};
+use crate::{Database, Error, Limit, Retention, StoreKind, Timestamp};
 
 const INPUT_BYTES: usize = 2048;
 
@@ -60,28 +67,102 @@ fn a_directory_is_refused_untouched_or_read_alike_by_both_stores() {
     check_seeds(300, |input| directory::check_opening(input, &scratch.path().join("data")));
 }
 
+/// A directory with one table, `rows`, whose journal has one batch for `span`.
+fn forge_directory(dir: &Path, data_type: &str, span: Span, frames: &[u8]) {
+    let mut manifest = Manifest::empty(0, Retention::Latest);
+    manifest.put_table(TableInfo::new(TableId::nth(0), "rows", data_type));
+    manifest.put_layer(Span { start: Timestamp::ZERO, end: span.start }, 0);
+    manifest.segments.push(SegmentInfo::starting_now(span.start));
+    let site = |file, offset: usize| Site { salt: 0, file, offset: offset as u64 };
+    let marker = |kind, file| batch::marker(Format::LATEST, kind, span.start, site(file, 0));
+    let (checkpoint, segment) = (FileName::Checkpoint(span.start), FileName::Segment(span.start));
+    let mut journal = marker(Kind::Start, segment);
+    journal.extend(formats::batch_of(frames, span, site(segment, journal.len())));
+
+    fs::create_dir(dir).unwrap();
+    for (file, bytes) in [
+        (FileName::Manifest, manifest.encode()),
+        (checkpoint, marker(Kind::Seal, checkpoint)),
+        (segment, journal),
+    ] {
+        fs::write(dir.join(file.to_string()), bytes).unwrap();
+    }
+}
+
+/// A key that is equal whatever its second field, like the decimals 1.0 and 1.00.
+#[derive(Clone, Serialize, Deserialize)]
+struct Padded(u8, bool);
+
+impl PartialEq for Padded {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Padded {}
+
+impl Hash for Padded {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
+
+/// Each key has its own three puts or deletions, under either of two spellings, in one to three commits.
+#[test]
+fn a_checkpoint_keeps_the_last_of_a_format_1_keys_updates_under_any_bytes() {
+    let span = Span { start: Timestamp::new(1), end: Timestamp::new(4) };
+    let (mut frames, mut expected) = (Vec::new(), BTreeMap::new());
+    for commit in 0..3 {
+        let ct = Timestamp::new(span.start.get() + u64::from(commit));
+        frame::push_begin(&mut frames, Stamps { st: ct, ct });
+        for (key, step) in (0..=u8::MAX).flat_map(|key| (0..3u8).map(move |step| (key, step))) {
+            if (key >> 6 & ((1 << step) - 1)).count_ones() != commit {
+                continue;
+            }
+            let is_set = |bit: u8| key >> (2 * step + bit) & 1 == 1;
+            let spelling = encoded(&Padded(key, is_set(0)));
+            let (change, payload) = if is_set(1) {
+                expected.insert(key, step);
+                (Change::State, encoded(&step))
+            } else {
+                expected.remove(&key);
+                (Change::Absent, Vec::new())
+            };
+            let [key, payload] =
+                [&spelling, &payload].map(|bytes| Encoded { encoding: Encoding::Compact, bytes });
+            let (table, deadline) = (TableId::nth(0), Time::NEVER);
+            frame::push_update(&mut frames, Update { table, change, deadline, key, payload });
+        }
+        frame::push_commit(&mut frames);
+    }
+
+    for store in [StoreKind::Map, StoreKind::Journal] {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = scratch.path().join("data");
+        forge_directory(&dir, Register::<u8>::NAME, span, &frames);
+        for run in 0..3 {
+            let db = Database::builder().store(store).open(&dir).unwrap();
+            let rows = db.table::<Padded, Register<u8>>("rows").unwrap();
+            for key in 0..=u8::MAX {
+                let found = db.snapshot().get(&rows, &Padded(key, false)).unwrap();
+                assert_eq!(found.as_ref(), expected.get(&key), "{key:#b}, {store:?}, run {run}");
+            }
+            let runs = db.table::<u8, Counter>("runs").unwrap();
+            db.write(|tx| tx.incr(&runs, &0, 1)).and_then(|()| db.checkpoint()).unwrap();
+        }
+    }
+}
+
 #[test]
 fn a_directory_whose_clock_nears_the_formats_limit_takes_no_commit_and_stays_readable() {
     let scratch = tempfile::tempdir().unwrap();
     let last_writable = LAST_WRITABLE_CLOCK.get();
     for clock in [last_writable, last_writable + 1, MAX_TIMESTAMP - 1, MAX_TIMESTAMP] {
-        let (dir, at) = (scratch.path().join(clock.to_string()), Timestamp::new(clock));
-        let mut manifest = Manifest::empty(0, Retention::Latest);
-        manifest.put_table(TableInfo::new(TableId::nth(0), "counters", Counter::NAME));
-        manifest.put_layer(Span { start: Timestamp::ZERO, end: at }, 0);
-        manifest.segments.push(SegmentInfo::starting_now(at));
-        fs::create_dir(&dir).unwrap();
-        fs::write(dir.join(FileName::Manifest.to_string()), manifest.encode()).unwrap();
-        for (file, kind) in
-            [(FileName::Checkpoint(at), Kind::Seal), (FileName::Segment(at), Kind::Start)]
-        {
-            let marker = batch::marker(Format::LATEST, kind, at, Site { salt: 0, file, offset: 0 });
-            fs::write(dir.join(file.to_string()), marker).unwrap();
-        }
-
+        let (dir, end) = (scratch.path().join(clock.to_string()), Timestamp::new(clock));
+        forge_directory(&dir, Counter::NAME, Span { start: end.back(1), end }, &[]);
         for run in 0..2 {
             let db = Database::open(&dir).unwrap();
-            let counters = db.table::<u8, Counter>("counters").unwrap();
+            let counters = db.table::<u8, Counter>("rows").unwrap();
             match db.write(|tx| tx.incr(&counters, &0, 1)) {
                 Ok(()) => assert_eq!((clock, run), (last_writable, 0)),
                 Err(refusal) => assert!(matches!(refusal, Error::Halted { .. }), "{refusal}"),
