@@ -205,9 +205,9 @@ pub enum Error {
         cause: Box<Error>,
     },
 
-    /// The journal has failed, or a replica cannot follow its log, so writes are refused until the database is
-    /// reopened. Reads go on.
-    #[error("writes are refused until the database is reopened: {cause}")]
+    /// The journal has failed, or a replica cannot follow its log, so this `Database` refuses writes.
+    /// Reads go on.
+    #[error("{}: {cause}", halt_and_remedy(cause))]
     #[non_exhaustive]
     Halted {
         /// What failed.
@@ -412,6 +412,16 @@ fn damage_and_remedy(file: &Path, offset: u64) -> String {
     }
 }
 
+fn halt_and_remedy(cause: &Error) -> &'static str {
+    match cause {
+        #[cfg(feature = "replica")]
+        Error::Diverged { .. } => {
+            "the replica refuses writes; back it up before you stop it, as it may have the only copy of some commits"
+        }
+        _ => "writes are refused until the database is reopened",
+    }
+}
+
 fn why_in_the_way(file: &Path) -> &'static str {
     if file.ends_with(REPLICA_FILE) {
         "this is a replica's directory, which only a replica can use"
@@ -426,7 +436,9 @@ fn why_in_the_way(file: &Path) -> &'static str {
 #[non_exhaustive]
 pub enum Divergence {
     /// Messages are missing, and no snapshot covers them.
-    #[error("messages are missing, and no intact snapshot covers them")]
+    #[error(
+        "messages are missing, and no intact snapshot covers them; call `checkpoint` on a healthy replica"
+    )]
     Gap,
     /// The log is that of another cluster, or has been made anew.
     #[error("the log belongs to another cluster, or has been made anew")]
@@ -446,7 +458,9 @@ pub enum Divergence {
     )]
     LostLog,
     /// A seed was given for a log that has a cluster already.
-    #[error("the log has a cluster already, so it cannot be seeded")]
+    #[error(
+        "the log has a cluster already, so it cannot be seeded; if that one lacks the data, seed a new log"
+    )]
     AlreadyFounded,
 }
 

@@ -1,16 +1,17 @@
 //! Finding where a replica starts: at its directory's snapshot, at the cluster's, or at the log's first message.
 
 use std::collections::BTreeMap;
-use std::sync::mpsc;
 use std::time::Instant;
 
 use super::archivist::upload;
 use super::cache::{Saved, Use};
 use super::follower::load_newest;
 use super::ledger::Ledger;
-use super::log::{ClusterId, Connection, Extent, Position, SnapshotName, is_transient};
+use super::log::{
+    ClusterId, Connection, Extent, Position, SnapshotName, append_and_wait, is_transient,
+};
 use super::machine::Machine;
-use super::message::{BatchId, Control, Founding, Mark, MemberId, Message, Rules};
+use super::message::{Control, Founding, Mark, MemberId, Message, Rules};
 use super::snapshot::Snapshot;
 use crate::error::Divergence;
 use crate::sync::{Arc, random, thread};
@@ -62,7 +63,8 @@ impl<'a> Bootstrap<'a> {
         if extent.last == Position::ZERO {
             let has_data = snapshots.iter().any(|name| name.position > Position::ZERO);
             if self.has_joined_before || (has_data && self.seed.is_none()) {
-                return Err(Position::ZERO.diverged(Divergence::LostLog));
+                let saved = self.cached.as_ref().map(|cached| cached.ledger.position);
+                return Err(saved.unwrap_or_default().diverged(Divergence::LostLog));
             }
             extent = self.found(log)?;
         }
@@ -100,18 +102,9 @@ impl<'a> Bootstrap<'a> {
         if let Some(seed) = self.seed {
             upload(log, ledger.snapshot_name(), &Arc::new(seed(ledger.clone())?))?;
         }
-        let record =
-            Control::Found(Founding { rules: self.rules, is_seeded: self.seed.is_some() }).encode();
-        let (batch, mark) = (
-            BatchId { member: MemberId(random()), number: 0 },
-            Mark { cluster: self.offered, ..Mark::default() },
-        );
-        let (answer, answered) = mpsc::sync_channel(1);
-        log.append(
-            Message::encode(batch, mark, [&record[..]]),
-            Box::new(move |it| _ = answer.try_send(it)),
-        );
-        answered.recv_timeout(2 * log.patience()).map_err(|_| Error::timed_out())??;
+        let found = Control::Found(Founding { rules: self.rules, is_seeded: self.seed.is_some() });
+        let mark = Mark { cluster: self.offered, ..Mark::default() };
+        append_and_wait(log, Message::encode_notice(MemberId(random()), mark, &found))?;
         log.extent()
     }
 }

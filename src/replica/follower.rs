@@ -3,12 +3,15 @@
 use std::cmp::Ordering;
 
 use super::cache::Use;
-use super::log::{Connection, Position, SnapshotName, is_transient};
+use super::log::{Connection, Position, SnapshotName, append_and_wait, is_transient};
 use super::machine::Machine;
+use super::message::{Control, Message};
 use super::snapshot::Snapshot;
 use crate::error::Divergence;
 use crate::sync::thread;
 use crate::{Error, Result};
+
+const DISSENT_ATTEMPTS: usize = 3;
 
 pub(super) fn run(mut machine: Machine) {
     let mut own_failure = None;
@@ -30,6 +33,21 @@ pub(super) fn run(mut machine: Machine) {
     let failure = own_failure.or_else(|| machine.node.standing.lock().halted.clone());
     if let Some(fit_for) = failure.as_ref().map_or(Some(Use::Any), use_after) {
         machine.save(fit_for);
+    }
+    if matches!(failure, Some(Error::Diverged { cause: Divergence::Hash, .. })) {
+        dissent(&machine);
+    }
+}
+
+/// Those whose hash came first in the log have seen no other, though they may be the wrong ones.
+fn dissent(Machine { node, ledger, .. }: &Machine) {
+    let member = node.outbox.member();
+    if !ledger.members.contains_key(&member) {
+        return;
+    }
+    let message = Message::encode_notice(member, ledger.mark(), &Control::Dissent);
+    if !(0..DISSENT_ATTEMPTS).any(|_| append_and_wait(&*node.log, message.clone()).is_ok()) {
+        tracing::error!("the other replicas may not have heard that this one disagrees");
     }
 }
 

@@ -2,6 +2,7 @@
 //! window and when a snapshot is due. It is a function of the log alone, and reads no clock.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Not;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -59,6 +60,8 @@ pub(super) struct Window {
 pub(super) struct Member {
     pub next_batch: u64,
     pub silence: Duration,
+    #[serde(default, skip_serializing_if = "Not::not")]
+    has_dissented: bool,
     tables: BTreeMap<String, Declared>,
 }
 
@@ -173,6 +176,13 @@ impl Ledger {
         }
     }
 
+    /// Says whether those that go on are no longer most of the members, and so may be the wrong ones.
+    pub fn note_dissent(&mut self, sender: MemberId) -> bool {
+        let Some(member) = self.members.get_mut(&sender) else { return false };
+        member.has_dissented = true;
+        2 * self.members.values().filter(|it| it.has_dissented).count() >= self.members.len()
+    }
+
     pub fn leave(&mut self, member: MemberId) {
         self.members.remove(&member);
         self.note_departure();
@@ -185,7 +195,7 @@ impl Ledger {
 
     pub fn join(&mut self, id: MemberId, declared: Vec<Declared>) -> Result<(), Objection> {
         let tables: BTreeMap<_, _> = declared.into_iter().map(|it| (it.name.clone(), it)).collect();
-        let member = Member { next_batch: 1, silence: Duration::ZERO, tables };
+        let member = Member { next_batch: 1, tables, ..Member::default() };
         let is_lacking =
             |table: &&LoggedTable| table.is_written && member.declaration_of(table).is_none();
         let outcome = match self.tables.values().find(is_lacking) {

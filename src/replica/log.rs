@@ -4,6 +4,7 @@
 //! pass is [`Error::Log`], and any other stops the replica.
 
 use std::fmt;
+use std::sync::mpsc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -108,6 +109,13 @@ pub(super) trait Connection: Send + Sync {
 pub(super) trait Cursor: Send {
     /// `None` if nothing came in `wait`. It skips only what the log no longer has.
     fn next(&mut self, wait: Duration) -> Result<Option<Entry>>;
+}
+
+/// Sends `message` once, and waits for the answer.
+pub(super) fn append_and_wait(log: &dyn Connection, message: Arc<[u8]>) -> Result<Position> {
+    let (answer, answered) = mpsc::sync_channel(1);
+    log.append(message, Box::new(move |it| _ = answer.try_send(it)));
+    answered.recv_timeout(2 * log.patience()).map_err(|_| Error::timed_out())?
 }
 
 pub(super) fn is_transient(error: &Error) -> bool {

@@ -12,7 +12,7 @@ use super::archivist::{Archive, Purpose};
 use super::cache::Use;
 use super::ledger::{Admission, Ledger, Objection};
 use super::log::{Entry, Position};
-use super::message::{Control, Mark, MemberId, Message, Record};
+use super::message::{Control, MemberId, Message, Record};
 use super::node::Node;
 use super::outbox::Fate;
 use super::snapshot::Snapshot;
@@ -97,16 +97,21 @@ impl Machine {
         }
     }
 
-    fn check_sender(&self, sender: Mark) -> Result<(), Divergence> {
-        if sender.cluster != self.ledger.cluster {
-            Err(Divergence::OtherCluster)
-        } else if sender.position > self.ledger.position {
-            Err(Divergence::Rewritten)
-        } else if self.remembered(sender.position).is_some_and(|it| it.hash != sender.hash) {
-            Err(Divergence::Hash)
-        } else {
-            Ok(())
-        }
+    fn check_sender(
+        &mut self,
+        message: &Message<'_>,
+        notice: Option<&Control>,
+    ) -> Result<(), Divergence> {
+        let sender = message.mark;
+        let is_in_doubt = match notice {
+            // Replicas that found the log empty at once have each offered an identity of their own.
+            Some(Control::Found(_)) => false,
+            _ if sender.cluster != self.ledger.cluster => return Err(Divergence::OtherCluster),
+            _ if sender.position > self.ledger.position => return Err(Divergence::Rewritten),
+            Some(Control::Dissent) => self.ledger.note_dissent(message.batch.member),
+            _ => self.remembered(sender.position).is_some_and(|it| it.hash != sender.hash),
+        };
+        if is_in_doubt { Err(Divergence::Hash) } else { Ok(()) }
     }
 
     /// `entry` is the next message.
@@ -116,11 +121,8 @@ impl Machine {
 
     fn apply_message(&mut self, entry: &Entry) -> Result<(), Fault> {
         let message = Message::read(&entry.bytes)?;
-        // Replicas that found the log empty at once have each offered an identity of their own.
-        let is_founding = message.founding().is_some();
-        if !is_founding {
-            self.check_sender(message.mark).map_err(|cause| entry.position.diverged(cause))?;
-        }
+        let notice = message.notice();
+        self.check_sender(&message, notice.as_ref()).map_err(|it| entry.position.diverged(it))?;
         let admission = self.ledger.admit(entry, &message);
         self.follow_time();
         let (member, hashed) = (message.batch.member, self.ledger.hash.to_le_bytes().to_vec());
@@ -134,7 +136,7 @@ impl Machine {
         batch.hashed.extend(self.ledger.digest.to_le_bytes());
         batch.hashed.extend(entry.time.nanos().to_le_bytes());
 
-        let fate = if is_founding || admission == Admission::Dropped {
+        let fate = if notice.is_some() || admission == Admission::Dropped {
             Fate::Dropped
         } else {
             Fate::Applied(self.apply_records(&message, admission, &mut batch)?)
@@ -189,7 +191,9 @@ impl Machine {
 
     fn obey(&mut self, control: Control, batch: &mut Batch) -> Result<Verdict, Fault> {
         match control {
-            Control::Found(_) | Control::Join(_) => return Err(Fault::Malformed),
+            Control::Found(_) | Control::Join(_) | Control::Dissent => {
+                return Err(Fault::Malformed);
+            }
             Control::Declare(declared) => {
                 let outcome = self.ledger.declare(batch.member, declared.clone());
                 if batch.is_own && outcome.is_ok() {

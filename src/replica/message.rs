@@ -69,6 +69,8 @@ pub(super) enum Control {
         position: Position,
         bytes: u64,
     },
+    /// Its sender has halted at a hash that those who read this have passed.
+    Dissent,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -138,6 +140,11 @@ impl<'a> Message<'a> {
         out.into()
     }
 
+    /// One that is none of its sender's batches: a founding or a dissent.
+    pub fn encode_notice(member: MemberId, mark: Mark, control: &Control) -> Arc<[u8]> {
+        Self::encode(BatchId { member, number: 0 }, mark, [&control.encode()[..]])
+    }
+
     pub fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut input = Input(bytes.strip_prefix(PREAMBLE).ok_or(Malformed)?);
         let cluster = ClusterId(input.number()?);
@@ -158,8 +165,15 @@ impl<'a> Message<'a> {
     }
 
     pub fn founding(&self) -> Option<Founding> {
+        match self.notice()? {
+            Control::Found(founding) => Some(founding),
+            _ => None,
+        }
+    }
+
+    pub fn notice(&self) -> Option<Control> {
         match self.records().take(usize::from(self.batch.number == 0)).next()? {
-            Ok(Record::Control(Control::Found(founding))) => Some(founding),
+            Ok(Record::Control(notice @ (Control::Found(_) | Control::Dissent))) => Some(notice),
             _ => None,
         }
     }

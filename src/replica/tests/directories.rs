@@ -134,13 +134,18 @@ fn a_replica_that_halts_at_a_foreign_message_leaves_a_seed_with_every_commit() {
     (0..3).for_each(|_| _ = member.bump(0).unwrap());
     network.append(b"foreign"[..].into());
     assert_eq!(divergence(member.await_halt()), Divergence::Unreadable);
-    assert_fails!(member.db.close(), Error::Halted { .. });
+    assert_fails!(member.db.close(), error @ Error::Halted { .. } if error.to_string().contains("back it up"));
 
     let cause = |network| divergence(in_directory(network, dir.path()).err().unwrap());
     let (empty, new) = (Network::new(), Network::new());
     assert_eq!([&network, &empty].map(cause), [Divergence::Unreadable, Divergence::LostLog]);
     assert_eq!(Member::join_with(&new, |it| it.seed(dir.path())).count(0), Some(3));
     assert_eq!(cause(&new), Divergence::OtherCluster);
+    // So that an operator can tell which directory is the newest.
+    let applied = network.tape().iter().take_while(|it| *it.bytes != *b"foreign").count() as u64;
+    for other in [empty, new] {
+        assert_fails!(in_directory(&other, dir.path()), Error::Diverged { position, .. } if position == applied);
+    }
 }
 
 #[test]

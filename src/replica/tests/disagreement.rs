@@ -7,6 +7,7 @@ use super::network::LineState;
 use super::{Builder, Divergence, Member, Network, assert_fails, divergence, latest};
 use crate::Error;
 use crate::replica::memory::Contents;
+use crate::replica::message::{Control, Message};
 use crate::types::{Context, DataType, Refusal};
 
 /// One that has applied three commits, and is then cut off.
@@ -120,15 +121,58 @@ impl<const FACTOR: i64> DataType for Scaled<FACTOR> {
     }
 }
 
+/// Its lease is long, so that no heartbeat gives its hash away.
+fn scaled<const FACTOR: i64>(network: &Network) -> Member {
+    Member::join_with(network, |it| {
+        it.table::<u8, Scaled<FACTOR>>("scaled").rules(1000, 1 << 30, Duration::from_secs(3600))
+    })
+}
+
+/// Has `speaker` put its hash in the log before `others` do, after a commit whose result depends on the factor.
+fn speak_first<const FACTOR: i64>(speaker: &Member, others: &[&Member]) {
+    others.iter().for_each(|other| other.line.set(LineState::Deaf));
+    let table = speaker.db.table::<u8, Scaled<FACTOR>>("scaled").unwrap();
+    speaker.db.write(|tx| tx.update(&table, &0, 1)).unwrap();
+    speaker.bump(0).unwrap();
+    others.iter().for_each(|other| other.line.set(LineState::Open));
+}
+
 #[test]
-fn replicas_whose_counters_differ() {
+fn two_replicas_whose_counters_differ_both_halt() {
     let network = Network::new();
-    let one = Member::join_with(&network, |it| it.table::<u8, Scaled<1>>("scaled"));
-    let two = Member::join_with(&network, |it| it.table::<u8, Scaled<2>>("scaled"));
-    let table = one.db.table::<u8, Scaled<1>>("scaled").unwrap();
-    one.db.write(|tx| tx.update(&table, &0, 1)).unwrap();
-    one.bump(0).unwrap();
+    let (one, two) = (scaled::<1>(&network), scaled::<2>(&network));
+    speak_first::<1>(&one, &[&two]);
     assert_eq!(divergence(two.await_halt()), Divergence::Hash);
+    assert_eq!(divergence(one.await_halt()), Divergence::Hash);
+}
+
+#[test]
+fn an_odd_replica_halts_even_if_its_hash_came_first() {
+    let network = Network::new();
+    let (odd, one, two) = (scaled::<2>(&network), scaled::<1>(&network), scaled::<1>(&network));
+    speak_first::<2>(&odd, &[&one, &two]);
+    for member in [one, two, odd] {
+        assert_eq!(divergence(member.await_halt()), Divergence::Hash);
+    }
+}
+
+#[test]
+fn a_majority_whose_hash_came_first_goes_on_past_any_copies_of_a_dissent() {
+    let network = Network::new();
+    let (odd, one, two) = (scaled::<2>(&network), scaled::<1>(&network), scaled::<1>(&network));
+    speak_first::<1>(&one, &[&odd, &two]);
+    assert_eq!(divergence(odd.await_halt()), Divergence::Hash);
+    drop(odd);
+    let dissent = network.tape().into_iter().find(|entry| {
+        matches!(Message::read(&entry.bytes).unwrap().notice(), Some(Control::Dissent))
+    });
+    network.append(dissent.unwrap().bytes);
+
+    // One that differs before it has joined has no say.
+    let odd_again = Member::try_join(&network, |it| it.table::<u8, Scaled<2>>("scaled"));
+    assert_eq!(divergence(odd_again.err().unwrap()), Divergence::Hash);
+    two.bump(0).unwrap();
+    assert_eq!([one.count(0), scaled::<1>(&network).count(0)], [Some(2); 2]);
 }
 
 #[test]
