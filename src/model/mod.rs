@@ -33,7 +33,7 @@ mod effect;
 mod error;
 mod expiry;
 pub(crate) mod journal_store;
-#[cfg(test)]
+#[cfg(all(test, not(anabranch_loom)))]
 mod laws;
 mod map_store;
 mod premises;

@@ -2,7 +2,7 @@
 
 mod lock;
 // Tests build the portable one everywhere, so that it is exercised.
-#[cfg(any(not(unix), test))]
+#[cfg(any(not(unix), all(test, not(anabranch_loom))))]
 mod portable;
 #[cfg(unix)]
 mod unix;
