@@ -63,7 +63,9 @@ impl Lineage {
                 }
             }
         }
-        ancestors.effects.sort_unstable_by_key(|(ct, _)| *ct);
+        // If a file has several for one commit, only the newest leads to its state. A chain gives that first.
+        ancestors.effects.sort_by_key(|(ct, _)| *ct);
+        ancestors.effects.dedup_by_key(|(ct, _)| *ct);
         ancestors
     }
 }

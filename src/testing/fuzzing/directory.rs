@@ -18,7 +18,7 @@ use crate::format::{FileName, Format, TableId};
 use crate::time::Time;
 use crate::timestamp::{Span, Stamps};
 use crate::types::{Counter, DataType, MultiValue, Set};
-use crate::{Database, Error, Result, StoreKind, Timestamp};
+use crate::{Builder, Database, Error, Result, Retention, StoreKind, Timestamp};
 
 type Files = BTreeMap<String, Vec<u8>>;
 /// Each table's keys with their encoded values.
@@ -29,13 +29,15 @@ const DATA_TYPES: [&str; 3] = [Counter::NAME, Set::<u8>::NAME, MultiValue::<Samp
 const ODDS: u8 = 40;
 
 pub(super) fn check_opening(input: &mut Input<'_>, scratch: &Path) -> Verdict {
-    let files = generate(input);
+    let (files, retention) = generate(input);
     let [map, journal] = [StoreKind::Map, StoreKind::Journal].map(|store| {
         fs::create_dir(scratch).expect("the scratch directory is new");
         for (name, bytes) in &files {
             fs::write(scratch.join(name), bytes).expect("the scratch directory is writable");
         }
-        let contents = open(&files, store, scratch);
+        // Named, or the journal store would keep everything, and have to decode more than the other.
+        let builder = || Database::builder().store(store).retention(retention);
+        let contents = open(&files, builder, scratch);
         fs::remove_dir_all(scratch).expect("the scratch directory can be removed");
         contents
     });
@@ -46,7 +48,7 @@ pub(super) fn check_opening(input: &mut Input<'_>, scratch: &Path) -> Verdict {
     map.is_some().into()
 }
 
-fn generate(input: &mut Input<'_>) -> Files {
+fn generate(input: &mut Input<'_>) -> (Files, Retention) {
     let mut manifest = manifest_of(input, &DATA_TYPES);
     let salt = manifest.salt;
     let site = |file, offset: usize| Site { salt, file, offset: offset as u64 };
@@ -98,7 +100,7 @@ fn generate(input: &mut Input<'_>) -> Files {
     files.extend([(FileName::Manifest, bytes), (FileName::Lock, Vec::new())]);
     let mangled =
         |(file, bytes): (FileName, _)| (file.to_string(), input.mangle_one_in(ODDS, bytes));
-    files.into_iter().map(mangled).collect()
+    (files.into_iter().map(mangled).collect(), manifest.retention)
 }
 
 /// Commits in `span`, in order. Unlike real ones they may share a timestamp or repeat a key. Only
@@ -157,9 +159,9 @@ fn change<D: Fuzzed>(input: &mut Input<'_>) -> (Change, Vec<u8>) {
     D::state(input).map_or((Change::Absent, Vec::new()), |state| (Change::State, encoded(&state)))
 }
 
-/// What `store` reads from these files, unless it refuses them.
-fn open(files: &Files, store: StoreKind, dir: &Path) -> Option<Contents> {
-    let db = match Database::builder().store(store).open(dir) {
+/// What a database reads from these files, unless it refuses them.
+fn open(files: &Files, builder: impl Fn() -> Builder, dir: &Path) -> Option<Contents> {
+    let db = match builder().open(dir) {
         Ok(db) => db,
         Err(
             Error::Corrupt { .. } | Error::MissingFile { .. } | Error::UnsupportedFormat { .. },
@@ -183,7 +185,7 @@ fn open(files: &Files, store: StoreKind, dir: &Path) -> Option<Contents> {
     let mut tx = db.begin();
     tx.incr(&added, &0, 1).and_then(|()| tx.commit()).expect("a commit can be added");
     db.checkpoint().and_then(|()| db.close()).expect("what was read can be written");
-    let db = Database::builder().store(store).open(dir).expect("it opens again");
+    let db = builder().open(dir).expect("it opens again");
     assert_eq!(read(&db).as_ref().ok(), Some(&contents), "reopening changed the data");
     assert_eq!(read_table::<Counter>(&db, "added").map(|table| table.len()).ok(), Some(1));
     Some(contents)
