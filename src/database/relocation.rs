@@ -60,8 +60,8 @@ impl<'a> Relocation<'a> {
         Self { files, manifest, span, ancestors: HashMap::new(), moves: Moves::default() }
     }
 
-    /// Appends the state after the key's effect at `last`, unless that has been replaced since, or is
-    /// not worth writing. `first` is the key's first record in the merged files.
+    /// Appends the state after the key's effect at `last`, unless that has been replaced since, does not
+    /// replay, or is not worth writing. `first` is the key's first record in the merged files.
     pub fn fold(
         &mut self,
         records: &dyn Records,
@@ -74,7 +74,11 @@ impl<'a> Relocation<'a> {
         if first.change != Change::State && !is_worth_folding(record) {
             return Ok(None);
         }
-        Ok(records.encode_state(record, out)?.map(|encoding| (encoding, record.clone())))
+        match records.encode_state(record, out) {
+            // A row that does not replay fails its own reads, and must not stop every checkpoint.
+            Err(cause) if cause.hidden_key().is_some() => Ok(None),
+            encoded => Ok(encoded?.map(|encoding| (encoding, record.clone()))),
+        }
     }
 
     /// Notes a whole state that takes the place of `record` and of all before it.

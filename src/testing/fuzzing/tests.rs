@@ -19,7 +19,7 @@ use crate::format::manifest::{Manifest, SegmentInfo};
 use crate::format::{FileName, Format, TableId, TableInfo};
 use crate::time::Time;
 use crate::timestamp::{Span, Stamps};
-use crate::types::{Counter, DataType, Register};
+use crate::types::{Counter, DataType, Increment, Register};
 use crate::{Database, Error, Limit, Retention, StoreKind, Timestamp};
 
 const INPUT_BYTES: usize = 2048;
@@ -150,6 +150,33 @@ fn a_checkpoint_keeps_the_last_of_a_format_1_keys_updates_under_any_bytes() {
             let runs = db.table::<u8, Counter>("runs").unwrap();
             db.write(|tx| tx.incr(&runs, &0, 1)).and_then(|()| db.checkpoint()).unwrap();
         }
+    }
+}
+
+#[test]
+fn a_row_whose_effects_do_not_replay_fails_its_reads_and_no_checkpoint() {
+    let span = Span { start: Timestamp::new(1), end: Timestamp::new(3) };
+    let (key, mut frames) = (encoded(&0u8), Vec::new());
+    for ct in [span.start, span.start.next()] {
+        let payload = encoded(&Counter::increment(i64::MAX));
+        let [key, payload] =
+            [&key, &payload].map(|bytes| Encoded { encoding: Encoding::Common, bytes });
+        let (table, change, deadline) = (TableId::nth(0), Change::Effect, Time::NEVER);
+        frame::push_begin(&mut frames, Stamps { st: ct, ct });
+        frame::push_update(&mut frames, Update { table, change, deadline, key, payload });
+        frame::push_commit(&mut frames);
+    }
+    let scratch = tempfile::tempdir().unwrap();
+    let dir = scratch.path().join("data");
+    forge_directory(&dir, Counter::NAME, span, &frames);
+
+    for run in 1..=2 {
+        let builder = Database::builder().store(StoreKind::Journal).retention(Retention::Latest);
+        let db = builder.open(&dir).unwrap();
+        let rows = db.table::<u8, Counter>("rows").unwrap();
+        db.write(|tx| tx.incr(&rows, &1, 1)).and_then(|()| db.checkpoint()).unwrap();
+        assert!(matches!(db.snapshot().get(&rows, &0), Err(Error::Overflow { .. })));
+        assert_eq!(db.snapshot().get(&rows, &1).unwrap(), Some(run));
     }
 }
 
