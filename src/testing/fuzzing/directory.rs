@@ -62,7 +62,7 @@ fn generate(input: &mut Input<'_>) -> (Files, Retention) {
         let (file, mut bytes) = (FileName::covering(span), Vec::new());
         for _ in 0..input.below(2) {
             let frames = frames(input, span, format);
-            if !layers.is_empty() || !deletes_an_own_row(&frames) {
+            if start > Timestamp::ZERO || !deletes_an_own_row(&frames) {
                 bytes.extend(batch_of(&frames, span, site(file, bytes.len())));
             }
         }
