@@ -33,7 +33,8 @@ mod effect;
 mod error;
 mod expiry;
 pub(crate) mod journal_store;
-#[cfg(all(test, not(anabranch_loom)))]
+#[cfg(test)]
+#[cfg(not(anabranch_loom))]
 mod laws;
 mod map_store;
 mod premises;
