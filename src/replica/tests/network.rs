@@ -37,7 +37,11 @@ struct Faults {
 
 /// One replica's.
 #[derive(Clone, Default)]
-pub struct Line(Arc<Mutex<LineState>>);
+pub struct Line {
+    state: Arc<Mutex<LineState>>,
+    /// A cut ends every cursor, even one whose thread did not run until the line was back.
+    cuts: Arc<AtomicU64>,
+}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum LineState {
@@ -54,11 +58,16 @@ pub enum LineState {
 
 impl Line {
     pub fn set(&self, state: LineState) {
-        *self.0.lock() = state;
+        self.cuts.fetch_add(u64::from(state == LineState::Cut), Ordering::SeqCst);
+        *self.state.lock() = state;
+    }
+
+    fn cuts(&self) -> u64 {
+        self.cuts.load(Ordering::SeqCst)
     }
 
     fn get(&self) -> LineState {
-        *self.0.lock()
+        *self.state.lock()
     }
 
     pub fn crash(&self, db: &Database) {
@@ -217,8 +226,9 @@ impl Connection for Plug {
     }
 
     fn read_from(&self, position: Position) -> Result<Box<dyn Cursor>> {
+        let cuts = self.line.cuts();
         let cursor = self.call(|server| server.read_from(position))?;
-        Ok(Box::new(FaultyCursor { plug: self.clone(), cursor, last: None }))
+        Ok(Box::new(FaultyCursor { plug: self.clone(), cursor, cuts, last: None }))
     }
 
     fn extent(&self) -> Result<Extent> {
@@ -257,6 +267,7 @@ impl Connection for Plug {
 struct FaultyCursor {
     plug: Plug,
     cursor: Box<dyn Cursor>,
+    cuts: u64,
     last: Option<Entry>,
 }
 
@@ -268,6 +279,7 @@ impl Cursor for FaultyCursor {
         }
         self.last = self.cursor.next(wait)?;
         self.plug.check_line()?;
-        if self.plug.network.strikes() { Err(Error::timed_out()) } else { Ok(self.last.clone()) }
+        let is_lost = self.plug.network.strikes() || self.plug.line.cuts() != self.cuts;
+        if is_lost { Err(Error::timed_out()) } else { Ok(self.last.clone()) }
     }
 }
