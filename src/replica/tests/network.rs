@@ -198,7 +198,9 @@ impl Plug {
 impl Connection for Plug {
     fn append(&self, message: Arc<[u8]>, on_answer: OnAnswer) {
         let network = &self.network;
-        if !matches!(self.line.get(), LineState::Open | LineState::Deaf) {
+        // Held throughout, so that nothing arrives once a test has cut the line.
+        let state = self.line.state.lock();
+        if !matches!(*state, LineState::Open | LineState::Deaf) {
             return;
         }
         if network.strikes() {
