@@ -30,6 +30,15 @@ fn an_open_database_is_refused() {
 }
 
 #[test]
+fn a_running_replicas_directory_is_refused_as_a_replicas() {
+    let data = Fixture::empty();
+    fs::write(data.dir.join("anabranch.replica"), "").unwrap();
+    let lock = fs::File::create(data.dir.join("anabranch.lock")).unwrap();
+    lock.lock().unwrap();
+    assert_all_refuse(&data.dir, &data.copy, BAD_INPUT, "a replica's directory");
+}
+
+#[test]
 fn readers_share_the_lock() {
     let data = Fixture::journal();
     let lock = fs::File::open(data.dir.join("anabranch.lock")).unwrap();

@@ -46,8 +46,9 @@ impl Source {
     /// Keeps writers out.
     pub fn locked(path: &Path) -> Result<Self, Error> {
         let (dir, progress) = open_directory(path)?;
-        let lock = share_lock(&dir)?;
+        // Before the lock, since what helps with a database in use does not help with a replica.
         check_is_database(&dir, path)?;
+        let lock = share_lock(&dir)?;
         let size_of = |name: &str| fs::metadata(path.join(name)).map_or(0, |file| file.len());
         Self::read(dir, progress, &size_of, lock)
     }
