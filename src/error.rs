@@ -372,13 +372,14 @@ pub enum Error {
 
     /// This replica has not declared the table as it needs to, or a write was refused because another
     /// has not.
-    #[error(
-        "table `{table}` is not declared, or not as ordered, by this replica or by another live one"
-    )]
+    #[error("table `{table}` is not declared{}", who_lacks_it(*elsewhere))]
     #[non_exhaustive]
     Undeclared {
         /// The table's name.
         table: String,
+        /// Whether it is another replica that lacks it. The write then succeeds once that one has
+        /// declared it or left.
+        elsewhere: bool,
     },
 
     /// A replica does not offer this.
@@ -408,7 +409,7 @@ fn damage_and_remedy(file: &Path, offset: u64) -> String {
     if file.ends_with(REPLICA_FILE) {
         "holds no intact snapshot; use another replica's directory, or a backup".to_owned()
     } else {
-        format!("is corrupt at byte {offset}; `anabranch salvage` copies what is intact")
+        format!("is corrupt at byte {offset}; restore a backup, or try `anabranch salvage`")
     }
 }
 
@@ -419,6 +420,14 @@ fn halt_and_remedy(cause: &Error) -> &'static str {
             "the replica refuses writes; back it up before you stop it, as it may have the only copy of some commits"
         }
         _ => "writes are refused until the database is reopened",
+    }
+}
+
+fn who_lacks_it(elsewhere: bool) -> &'static str {
+    if elsewhere {
+        " by another replica, which is running or has only just been killed"
+    } else {
+        ", or not as ordered, by this replica"
     }
 }
 

@@ -75,7 +75,7 @@ pub(crate) fn lacking(declaration: Option<&Declaration>, info: &TableInfo) -> Er
     let (table, stored) = (info.name.clone(), info.data_type.clone());
     match declaration.map(|it| it.data_type) {
         Some(requested) if requested != stored => Error::TypeMismatch { table, stored, requested },
-        _ => Error::Undeclared { table },
+        _ => Error::Undeclared { table, elsewhere: false },
     }
 }
 

@@ -32,7 +32,9 @@ impl Instance {
             self.catalog.declarations.lock().insert(name.to_owned(), declaration(name));
         }
         let table = || name.to_owned();
-        let declared = self.declared(name).ok_or_else(|| Error::Undeclared { table: table() })?;
+        let declared = self
+            .declared(name)
+            .ok_or_else(|| Error::Undeclared { table: table(), elsewhere: false })?;
         if declared.data_type != data_type {
             return Err(Error::TypeMismatch {
                 table: table(),

@@ -76,8 +76,8 @@ impl Builder {
         self
     }
 
-    /// Keeps a snapshot in this directory, so that a restart need not download one. It is only a cache,
-    /// and each replica needs its own.
+    /// Keeps a snapshot in this directory, so that a restart need not download one. If the log is lost,
+    /// it can [seed](Self::seed) a new cluster. Each replica needs its own.
     pub fn directory(self, path: impl Into<PathBuf>) -> Self {
         Self { directory: Some(path.into()), ..self }
     }

@@ -294,7 +294,7 @@ impl Machine {
             };
             let table = || logged.info.name.clone();
             if part.is_written && !logged.is_declared_by_all {
-                return Some(Error::Undeclared { table: table() });
+                return Some(Error::Undeclared { table: table(), elsewhere: true });
             }
             if transaction.needs_history && transaction.at.st < self.ledger.window.start {
                 too_old.get_or_insert_with(|| Error::Conflict {

@@ -34,7 +34,8 @@ impl<K: Key, D: DataType> Replicated for Table<K, D> {
     fn read_part(&self, session: &mut Session, logged: &LoggedPart<'_>) -> Result<(), Fault> {
         let table = self.state();
         if logged.guards_ranges() && !table.replicated_store().is_ordered() {
-            return Err(Error::Undeclared { table: table.info.name.clone() }.into());
+            let table = table.info.name.clone();
+            return Err(Error::Undeclared { table, elsewhere: false }.into());
         }
         let part = session.part(table).0;
         part.scanned = logged.scanned;

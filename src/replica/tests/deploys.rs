@@ -109,14 +109,17 @@ fn a_table_is_declared_everywhere_before_it_is_written_and_until_it_is_dropped()
     let (old, new) = (Member::join(&network), Member::join_with(&network, with_stock));
     let stock = new.db.table::<u64, Balance>("stock").unwrap();
     let restock = || new.db.write(|tx| tx.incr(&stock, &0, 1));
-    assert_fails!(restock(), Error::Undeclared { table } if table == "stock");
-    assert_fails!(old.db.table::<u64, Balance>("stock"), Error::Undeclared { .. });
+    assert_fails!(restock(), Error::Undeclared { table, elsewhere: true } if table == "stock");
+    assert_fails!(
+        old.db.table::<u64, Balance>("stock"),
+        Error::Undeclared { elsewhere: false, .. }
+    );
     new.db.write(|tx| tx.len(&stock).and(tx.incr(&new.counters, &0, 1))).unwrap();
     assert_eq!(old.count(0), Some(1));
 
     old.db.close().and_then(|()| restock()).unwrap();
     for _from_the_log_and_then_a_snapshot in 0..2 {
-        assert_fails!(Member::try_join(&network, |it| it), Error::Undeclared { table } if table == "stock");
+        assert_fails!(Member::try_join(&network, |it| it), Error::Undeclared { table, elsewhere: false } if table == "stock");
         assert_fails!(
             Member::try_join(&network, |it| it.table::<u64, Counter>("stock")),
             Error::TypeMismatch { .. }

@@ -38,9 +38,10 @@ pub(super) fn run(target: &Target) -> Result<Report, Error> {
     let (verdict, status) = match (survey.damage.is_empty(), torn_tail) {
         (true, None) => (intact, 0),
         (true, Some(_)) => (format!("{intact}, and drops the write that a crash cut short"), 0),
-        (false, _) => {
-            ("damaged: it does not open; `anabranch salvage` copies what is intact".into(), DAMAGED)
-        }
+        (false, _) => (
+            "damaged: it does not open; restore a backup, or try `anabranch salvage`".into(),
+            DAMAGED,
+        ),
     };
     lines.extend([String::new(), verdict]);
     Ok(Report { lines, status })
